@@ -1,0 +1,91 @@
+"""Whether a member can go on, and if not, why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_offshell.evolution.vitals import Vitals
+from torch_offshell.numerics.device import Array, to_host
+from torch_offshell.numerics.gmres import CONVERGED, NOT_FINITE, STATUS_NAMES
+from torch_offshell.relativity.correction import SolveReport
+
+RUNNING, FINISHED = "running", "finished"
+COLLAPSED, UNSTABLE, UNSOLVED = "collapsed", "unstable", "unsolved"
+STATUSES = (RUNNING, FINISHED, COLLAPSED, UNSTABLE, UNSOLVED)
+
+MAX_LAW_SUBSTEPS = 10_000
+_MAX_PACE_GROWTH = 50
+_RUNAWAY_GROWTH = 100
+_RUNAWAY_SIZE = 10
+_DEGENERATE = 0.1
+"""A slice is degenerating once its least det g has fallen to this fraction of the first."""
+
+
+def baseline(vitals: Vitals, lowest_k_squared: Array) -> Array:
+    """Return what later slices are compared with, as (member, 4)."""
+    return np.stack([vitals.violation, vitals.pace, vitals.least_det, lowest_k_squared], axis=1)
+
+
+@dataclass
+class Attempt:
+    """One step of some members: their vitals before and after it, and its solves."""
+
+    before: Vitals
+    after: Vitals
+    reports: list[SolveReport]
+    baseline: Array
+    law_pace: Array
+    dt: float
+    method: str
+
+    def __post_init__(self) -> None:
+        after, (violation, pace, _, unit) = self.after, self.baseline.T
+        self._too_stiff = ~(self.law_pace * self.dt <= MAX_LAW_SUBSTEPS)
+        self._not_finite = ~np.isfinite(after.violation + after.pace)
+        self._singular_metric = (after.least_det <= 0) | (after.least_minor <= 0)
+        self._too_fast = after.pace > _MAX_PACE_GROWTH * np.maximum(pace, 1 / self.dt)
+        self._runaway = after.violation > np.maximum(
+            _RUNAWAY_GROWTH * violation, _RUNAWAY_SIZE * (unit + self.before.curvature)
+        )
+        self.failed: NDArray[np.bool_] = (
+            self._too_stiff | self._not_finite | self._singular_metric | self._too_fast | self._runaway
+        )
+        for report in self.reports:
+            self.failed |= report.status != CONVERGED
+
+    def verdict(self, member: int, t: float) -> tuple[str, str]:
+        """Return the status and the reason of a failed member, whose last good slice is at `t`."""
+        status, seen, remedy = self._diagnose(member)
+        return status, f"After t = {t:.6g}, {seen}. {remedy}."
+
+    def _diagnose(self, member: int) -> tuple[str, str, str]:
+        before = self.before
+        if self._too_stiff[member]:
+            seen = f"the law was not finite, or needed over {MAX_LAW_SUBSTEPS} substeps in a step"
+            return UNSTABLE, seen, "Check the law, and lower its rate or --dt"
+        shrinkage = before.least_det[member] / self.baseline[member, 2]
+        # A slice that is mostly violation says nothing about the spacetime.
+        trusted = before.l2_h[member] < max(before.curvature[member], self.baseline[member, 0])
+        degenerating = trusted and shrinkage < _DEGENERATE
+        if self.method == "paper" and not degenerating and to_host(self.reports[0].singular)[member]:
+            seen = "the uniform mode of the operator was singular: uniform Φ cannot move the mean of H"
+            return UNSOLVED, seen, "Use --method discrete"
+        broke = self._singular_metric[member] or self._too_fast[member]
+        unsolved = next((r for r in self.reports if r.status[member] != CONVERGED), None)
+        if degenerating or (trusted and broke and not unsolved and not self._runaway[member]):
+            seen = f"the metric degenerated: the least det g had fallen to {before.least_det[member]:.3g}"
+            return COLLAPSED, seen, "Stop earlier, or try --slicing harmonic or 1+log"
+        if unsolved and unsolved.status[member] != NOT_FINITE:
+            seen = (
+                f"GMRES ended {STATUS_NAMES[unsolved.status[member]]} with the residual "
+                f"{unsolved.residual[member]:.2g} after {unsolved.iterations[member]} iterations"
+            )
+            if self.method == "paper":
+                return UNSOLVED, seen, "A uniform mode may be singular: use --method discrete"
+            return UNSOLVED, seen, "Raise --max-iterations or --tolerance, or try a larger --n"
+        seen = f"the violation ran away from {before.violation[member]:.3g}"
+        if unsolved or self._not_finite[member]:
+            seen = "the fields stopped being finite"
+        others = "" if self.method == "discrete" else "--method discrete, "
+        return UNSTABLE, seen, f"Try {others}a larger --n or a smaller --dt"

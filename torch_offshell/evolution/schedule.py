@@ -1,0 +1,69 @@
+"""When members report, and how the work is cut into legs of time and chunks of members."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from torch_offshell.errors import InputError, require_positive
+from torch_offshell.numerics.device import Array
+
+MAX_STEPS = 10_000_000
+WORKING_BYTES_PER_POINT = 3000
+"""A bound on the memory that a step needs for each grid point of the chunk in flight."""
+
+_CPU_CHUNK_POINTS = 32_000
+_LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 50, 5, 8_000_000
+
+# Seconds that fusion saves on a step: a fixed part for each chunk, and a part for each point.
+_SAVED = {"free": (0.008, 1.5e-6), "paper": (0.02, 4e-6), "discrete": (0.04, 7e-6)}
+_WORTH_COMPILING = 25.0
+
+
+def report_times(dt: float, t_end: float, extra: Sequence[float] = ()) -> Array:
+    """Return 0, dt, 2 dt, ..., `t_end`, with the `extra` times merged in."""
+    require_positive("dt", dt)
+    if not (math.isfinite(t_end) and t_end >= 0):
+        raise InputError(f"t_end must be a finite number, zero or more, but it is {t_end}.")
+    if t_end / dt > MAX_STEPS:
+        raise InputError(
+            f"t_end / dt is {t_end / dt:.3g} steps, past the limit of {MAX_STEPS:,}. Raise dt."
+        )
+    # Rounded, so that the third step of 0.04 is written 0.12.
+    decimals = 11 - math.floor(math.log10(dt))
+    regular = np.round(np.arange(1, math.ceil(t_end / dt)) * dt, decimals)
+    special = np.array([*extra, t_end])
+    for time in special:
+        regular = regular[np.abs(regular - time) > 1e-8 * dt]
+    return np.unique(np.concatenate([[0.0], regular, special]))
+
+
+def leg_length(points: int) -> int:
+    """Return the number of steps in a leg, which depends on the grid alone.
+
+    A leg starts from the fields and nothing else: the solver's history begins anew. So a leg can be
+    repeated, moved to another process or resumed from a file with the same result.
+    """
+    return min(max(_LEG_POINT_STEPS // points, _SHORTEST_LEG), _LONGEST_LEG)
+
+
+def leg_ends(steps: int, length: int, extra: Sequence[int] = ()) -> list[int]:
+    """Return the steps at which legs end. The first is 0, a leg that only measures the start."""
+    return sorted({*range(0, steps, length), *extra, steps})
+
+
+def chunk_size(points: int, device: torch.device) -> int:
+    """Return how many members to step together: what fits the CPU's cache or half a GPU's memory."""
+    if device.type == "cuda":
+        memory = torch.cuda.get_device_properties(device).total_memory
+        return max(memory // (2 * WORKING_BYTES_PER_POINT * points), 1)
+    return max(_CPU_CHUNK_POINTS // points, 1)
+
+
+def should_compile(choice: str, chunks: Sequence[tuple[str, int]], steps: int) -> bool:
+    """Resolve `auto`, `on` or `off`. `chunks` gives each chunk's method and number of points."""
+    if choice not in ("auto", "on", "off"):
+        raise InputError(f"compile must be auto, on or off, but it is {choice!r}.")
+    saved = steps * sum(_SAVED[method][0] + _SAVED[method][1] * points for method, points in chunks)
+    return choice == "on" or (choice == "auto" and saved > _WORTH_COMPILING)

@@ -1,0 +1,1 @@
+"""Grids, spectral transforms, GMRES, Runge-Kutta and kernel fusion. Knows no relativity."""

@@ -1,0 +1,52 @@
+"""First guesses for a sequence of solves, extrapolated from the solutions so far."""
+
+import torch
+from torch import Tensor
+
+DEPTH = 6
+"""How many earlier vectors a guess may use."""
+
+
+class Extrapolator:
+    """Predicts the next of a sequence of (member, size) vectors by Newton's backward differences.
+
+    The difference of order j is also the error that a prediction from j terms would have just
+    made. Each member uses the order that did best, so a sequence that has just begun, changed
+    its spacing or is mere noise falls back to a low order by itself.
+    """
+
+    def __init__(self) -> None:
+        self._differences: list[Tensor] = []
+        self._order: Tensor | None = None
+
+    def predict(self, base: Tensor) -> Tensor:
+        """Return `base` plus the predicted vector."""
+        if self._order is None:
+            return base
+        used = torch.arange(len(self._differences), device=base.device) < self._order[:, None]
+        prediction = base.clone()
+        for difference, weight in zip(self._differences, used.to(base.dtype).T, strict=True):
+            prediction.addcmul_(difference, weight[:, None])
+        return prediction
+
+    def record(self, vector: Tensor) -> None:
+        """Add the newest vector."""
+        differences = [vector]
+        for earlier in self._differences:
+            differences.append(torch.sub(differences[-1], earlier, out=earlier))
+        errors = torch.stack([torch.linalg.vector_norm(d, dim=1) for d in differences], dim=1)
+        self._order = errors.argmin(dim=1)
+        if len(differences) <= DEPTH:
+            # The table is still growing: where its last order did best, try the next.
+            self._order += self._order == len(differences) - 1
+        self._differences = differences[:DEPTH]
+
+    def latest(self, members: Tensor) -> Tensor | None:
+        """Return a copy of these members' newest vectors, if any were recorded."""
+        return self._differences[0][members] if self._differences else None
+
+    def keep(self, members: Tensor) -> None:
+        """Forget all but the members with these indices."""
+        if self._order is not None:
+            self._order = self._order[members]
+            self._differences = [difference[members] for difference in self._differences]

@@ -1,0 +1,103 @@
+"""Pointwise formulas, run operation by operation or fused by `torch.compile`."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+import torch.fx
+from torch import Tensor
+
+Scalar = Any
+"""One component of a field: a tensor, a tracing proxy or a dual number."""
+
+Formula = Callable[..., Sequence[Sequence[Scalar]]]
+Program = Callable[..., Sequence[Tensor]]
+
+_FUSED = ContextVar("fused", default=False)
+_EXAMPLE_POINTS = 16000
+_INDUCTOR_OPTIONS = {
+    # One loop for the whole formula.
+    "max_fusion_size": 4096,
+    "cpp.max_horizontal_fusion_size": 4096,
+    "cpp.enable_tiling_heuristics": False,
+    # A scalar remainder loop compiles in half the time of a masked one.
+    "cpp.enable_loop_tail_vec": False,
+    "cpp.dynamic_threads": True,
+}
+
+
+@contextmanager
+def fusion(enabled: bool) -> Iterator[None]:
+    """Run the kernels that are called in this block compiled, or eagerly."""
+    token = _FUSED.set(enabled)
+    try:
+        yield
+    finally:
+        _FUSED.reset(token)
+
+
+class Kernel:
+    """Turns a formula on lists of components into a function on stacked tensors.
+
+    Arguments are (..., member, nx, ny, nz), and reach the formula as flat lists over the leading
+    dimensions. Each list that it returns becomes a tensor (component, member, nx, ny, nz).
+
+    The formula is traced once to straight-line code, which both paths run. Members and points are
+    one flat dimension there, so a single compilation serves every grid and every batch.
+    """
+
+    compiler_failed = False
+
+    def __init__(self, formula: Formula) -> None:
+        self._formula = formula
+        self._eager: Program | None = None
+        self._compiled: dict[torch.device, Program] = {}
+        self.__doc__ = formula.__doc__
+
+    def __call__(self, *fields: Tensor) -> list[Tensor]:
+        """Evaluate the formula at every point of every member."""
+        shape = fields[0].shape[-4:]
+        points = math.prod(shape)
+        flat = [field.reshape(-1, points) for field in fields]
+        if self._eager is None:
+            self._eager = self._trace([len(field) for field in flat])
+        program = self._eager
+        if _FUSED.get() and points > 1 and not Kernel.compiler_failed:
+            # Detached, because the compiler would otherwise specialise on what each is a view of.
+            flat = [field.contiguous().detach() for field in flat]
+            program = self._compiled.get(flat[0].device) or self._compile(program, flat)
+        return [result.view(-1, *shape) for result in program(*flat)]
+
+    def _trace(self, counts: list[int]) -> Program:
+        graph = torch.fx.Graph()
+        tracer = torch.fx.proxy.GraphAppendingTracer(graph)
+        inputs = [torch.fx.Proxy(graph.placeholder(f"x{i}"), tracer) for i in range(len(counts))]
+        unbound = [stacked.unbind() for stacked in inputs]
+        results = self._formula(
+            *([parts[i] for i in range(n)] for parts, n in zip(unbound, counts, strict=True))
+        )
+        graph.output(
+            [graph.call_function(torch.stack, ([c.node for c in result],)) for result in results]
+        )
+        graph.eliminate_dead_code()
+        return torch.fx.GraphModule(torch.nn.Module(), graph).forward
+
+    def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
+        # A fixed example keeps the compiler's disk cache independent of the first batch's size.
+        example = [field.new_ones(len(field), _EXAMPLE_POINTS) for field in flat]
+        try:
+            compiled = torch.compile(eager, dynamic=True, fullgraph=True, options=_INDUCTOR_OPTIONS)
+            compiled(*example)
+        except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
+            Kernel.compiler_failed = True
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            logging.getLogger("torch_offshell").warning(
+                "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
+            )
+            return eager
+        self._compiled[flat[0].device] = compiled
+        return compiled

@@ -1,0 +1,1 @@
+"""Geometry, the ADM equations, gauges, constraints, laws and the correction."""

@@ -1,0 +1,171 @@
+"""The linear system L u = Λ of one stage, with its uniform modes bordered, and its solution."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_offshell.numerics.band import Band
+from torch_offshell.numerics.device import Array, to_host
+from torch_offshell.numerics.implicit import Solver
+from torch_offshell.relativity.geometry import Curvature
+from torch_offshell.relativity.operator import LinearisedConstraints
+from torch_offshell.relativity.preconditioners import DiagonalInverse, FourierInverse
+from torch_offshell.relativity.uniform import (
+    MOMENTUM_FADE,
+    control_mean_hamiltonian,
+    uniform_vector,
+)
+
+
+class Guess(Protocol):
+    """Predicts how far the solution of the preconditioned system lies from its right-hand side."""
+
+    def predict(self, base: Tensor) -> Tensor:
+        """Return `base` plus the predicted difference."""
+
+    def record(self, vector: Tensor) -> None:
+        """Note the difference that was found."""
+
+
+@dataclass
+class SolveReport:
+    """How a stage's solve went, for each member."""
+
+    status: NDArray[np.int64]
+    iterations: NDArray[np.int64]
+    residual: Array
+    obstruction: Tensor
+    singular: Tensor
+
+
+class _Response(NamedTuple):
+    """What some unknowns do: their Φ and flux, their rows of the system and the means of L u."""
+
+    Phi: Tensor
+    flux: Tensor
+    rows: Tensor
+    means: Tensor
+
+
+class Correction:
+    """Finds the terms that change ∂t (H, M_a) by a demanded Λ, within a band of modes.
+
+    GMRES works on y, with u = P y and P the preconditioner, so that its residual is the true one.
+    Rows of M_a are scaled by sqrt(mean g^aa), which gives all four rows one dimension.
+
+    If `regularised`, the mean of H is shared between uniform Φ and τ, and uniform W is kept out of
+    the solve. Otherwise the system is the paper's. If `exact`, L u is taken as the derivative of
+    the discrete constraints along the filtered correction. That costs three times as much, and
+    differs from the paper's L by truncation error.
+    """
+
+    def __init__(
+        self,
+        curvature: Curvature,
+        band: Band,
+        regularised: bool,
+        preconditioner: str = "fourier",
+        exact: bool = False,
+    ) -> None:
+        self._curvature, self._band, self._regularised = curvature, band, regularised
+        self._exact = exact
+        self._operator = LinearisedConstraints(curvature)
+        self._fourier = FourierInverse(curvature, band)
+        self._inverse = (
+            self._fourier if preconditioner == "fourier" else DiagonalInverse(curvature, band)
+        )
+        self._control = control_mean_hamiltonian(self._operator, band, self._fourier, regularised)
+        scales = curvature.mean_inverse.diagonal(dim1=1, dim2=2).sqrt()
+        self._row_scales = torch.nn.functional.pad(scales, (1, 0), value=1.0)[:, :, None]
+        self._latest: tuple[Tensor, _Response] | None = None
+
+    def apply_to(
+        self, rates: Tensor, demand: Tensor, solver: Solver, guess: Guess | None = None
+    ) -> tuple[Tensor, SolveReport]:
+        """Return `rates` plus the correction that meets `demand`, (4, member, nx, ny, nz)."""
+        demand_hat = self._band.analyse(demand).transpose(0, 1).contiguous()
+        means = demand_hat[:, :, 0]
+        b = self._as_rows(demand_hat)
+        solution = solver(self._apply, b, guess.predict(b) if guess else b)
+        response = self._respond(solution.x)
+        if guess:
+            # y + residual is a better solution than y, at no cost: one Richardson iteration.
+            guess.record(solution.x - response.rows)
+        status, iterations, residual, flux = *solution[1:], response.flux
+        left = means - response.means
+
+        if self._regularised and (wanted := self._mean_momentum(left, b, solver)) is not None:
+            driven = self._drive_mean_momentum(wanted)
+            solution = solver(self._apply, b - driven.rows, solution.x - driven.rows)
+            response = self._respond(solution.x)
+            status, iterations = np.maximum(status, solution.status), iterations + solution.iterations
+            residual, flux = solution.residual, response.flux + driven.flux
+            left = means - response.means - driven.means
+
+        s = solution.x[:, 0]
+        tau = None if self._control.tau is None else s * self._control.tau
+        corrected = self._operator.correct(rates, response.Phi, flux, tau)
+        # Any rest of the mean of H beyond the slack is the solver's residual, not an obstruction.
+        obstruction = torch.cat([(s * self._control.slack)[:, None], left[:, 1:]], dim=1).detach()
+        size = torch.linalg.vector_norm(obstruction, dim=1)
+        return corrected, SolveReport(status, iterations, residual, size, self._control.singular)
+
+    def _as_rows(self, field_hat: Tensor) -> Tensor:
+        scaled = field_hat * self._row_scales
+        if self._regularised:
+            scaled[:, 1:, 0] = 0
+        return scaled.flatten(1)
+
+    def _apply(self, y: Tensor) -> Tensor:
+        return self._respond(y).rows
+
+    def _respond(self, y: Tensor) -> _Response:
+        # GMRES ends by applying the operator to its solution, which is what the correction needs.
+        if self._latest and self._latest[0] is y:
+            return self._latest[1]
+        control = self._control
+        y_hat = y.view(len(y), 4, -1) / self._row_scales
+        s, y_means = y_hat[:, 0, :1], y_hat[:, 1:, 0]
+        unknowns_hat = self._inverse(y_hat).addcmul_(control.unknowns_hat, s[:, :, None])
+        if not self._regularised:
+            unknowns_hat[:, 1:, 0] = -y_means / self._curvature.lowest_k_squared[:, None]
+        Phi, flux, result_hat = self._operate(unknowns_hat)
+        if control.tau_effect_hat is not None:
+            result_hat[:, 0].addcmul_(control.tau_effect_hat, s)
+        means = result_hat[:, :, 0].clone()
+        if self._regularised:
+            result_hat[:, 0, 0].addcmul_(control.slack, s[:, 0])
+        else:
+            # Along a Killing vector this row would otherwise be empty.
+            result_hat[:, 1:, 0].add_(y_means, alpha=MOMENTUM_FADE)
+        response = _Response(Phi, flux, self._as_rows(result_hat), means)
+        self._latest = y, response
+        return response
+
+    def _operate(self, unknowns_hat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        unknowns = self._band.synthesise(unknowns_hat.transpose(0, 1))
+        result, flux = self._operator.apply(unknowns)
+        if self._exact:
+            nothing = torch.zeros_like(self._curvature.fields)
+            change = self._operator.correct(nothing, unknowns[0], flux, None)
+            result = self._curvature.constraint_tangent(self._band.filter(change))
+        return unknowns[0], flux, self._band.analyse(result).transpose(0, 1).contiguous()
+
+    def _mean_momentum(self, left: Tensor, b: Tensor, solver: Solver) -> Tensor | None:
+        """Return what the mean of M_a still lacks, unless that is negligible for all members."""
+        wanted = left[:, 1:]
+        if b.requires_grad:
+            return wanted  # Its derivative need not be negligible.
+        size = torch.linalg.vector_norm(wanted * self._row_scales[:, 1:, 0], dim=1)
+        matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
+        return wanted * matters[:, None] if to_host(matters).any() else None
+
+    def _drive_mean_momentum(self, wanted: Tensor) -> _Response:
+        unknowns_hat = torch.zeros_like(self._control.unknowns_hat)
+        unknowns_hat[:, 1:, 0] = uniform_vector(self._curvature, self._band, self._fourier, wanted)
+        Phi, flux, result_hat = self._operate(unknowns_hat)
+        return _Response(Phi, flux, self._as_rows(result_hat), result_hat[:, :, 0])

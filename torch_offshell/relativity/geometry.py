@@ -1,0 +1,150 @@
+"""One slice of a batch, with what the equations, a law or a gauge may want to know about it."""
+
+from functools import cached_property
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.grid import Grid, mean
+from torch_offshell.relativity.curvature import constraint_tangent_terms, local_terms
+from torch_offshell.relativity.tensors import unpack
+
+
+class Curvature:
+    """The derived fields of `fields`, which stacks g_ab and K_ab as (12, member, nx, ny, nz).
+
+    Tensor indices come first, then the member, then the grid.
+    """
+
+    def __init__(self, grid: Grid, fields: Tensor) -> None:
+        self.grid = grid
+        self.fields = fields
+        self.metric_gradient = grid.gradient(fields[:6])
+        self.inverse, scalars, self._rates, ricci_flux, self._source, flux = local_terms(
+            fields, self.metric_gradient
+        )
+        self.det, self.trace_K, self.K_squared = scalars.unbind()
+        self.ricci_flux = ricci_flux.unflatten(0, (3, 6))
+        self.constraint_flux = flux.unflatten(0, (3, 4))
+
+    @cached_property
+    def constraints(self) -> Tensor:
+        """(H, M_x, M_y, M_z)."""
+        return self.grid.add_divergence(self._source, self.constraint_flux)
+
+    @cached_property
+    def geodesic_rates(self) -> Tensor:
+        """York's ∂t (g, K) at unit lapse and zero shift."""
+        self.grid.add_divergence(self._rates[6:], self.ricci_flux)
+        return self._rates
+
+    @cached_property
+    def mean_inverse(self) -> Tensor:
+        """The grid's mean of g^ab, as (member, 3, 3)."""
+        return unpack(mean(self.inverse)).permute(2, 0, 1)
+
+    @cached_property
+    def lowest_k_squared(self) -> Tensor:
+        """The k² of the longest wave that fits in the box: each member's unit of curvature."""
+        axes = self.grid.axes or range(3)
+        each = [self.mean_inverse[:, a, a] * (2 * torch.pi / self.grid.box[a]) ** 2 for a in axes]
+        return torch.stack(each).amin(0)
+
+    def constraint_tangent(self, change: Tensor) -> Tensor:
+        """Return DC[change], the exact derivative of the discrete constraints along (δg, δK)."""
+        source, flux = constraint_tangent_terms(
+            self.fields, self.metric_gradient, change, self.grid.gradient(change[:6])
+        )
+        return self.grid.add_divergence(source, flux.unflatten(0, (3, 4)))
+
+
+class Geometry:
+    """What a law or a gauge function is told about the slice. Treat every tensor as read-only.
+
+    Tensor indices come first, so `geometry.g[a, b]` is a scalar field, and a scalar field
+    broadcasts against any tensor. Scalar fields are (member, nx, ny, nz). The members are those
+    being stepped together, which may be any part of the ensemble: see `per_member`.
+    """
+
+    def __init__(
+        self, curvature: Curvature, lapse_and_shift: Tensor | None, members: Tensor, times: Array
+    ) -> None:
+        self._curvature = curvature
+        self._lapse_and_shift = lapse_and_shift
+        self._members = members
+        self._times = times
+
+    @property
+    def g(self) -> Tensor:
+        """The metric g_ab, (3, 3, member, nx, ny, nz)."""
+        return unpack(self._curvature.fields[:6])
+
+    @property
+    def K(self) -> Tensor:
+        """The extrinsic curvature K_ab, (3, 3, member, nx, ny, nz)."""
+        return unpack(self._curvature.fields[6:])
+
+    @property
+    def inverse_metric(self) -> Tensor:
+        """The inverse metric g^ab, (3, 3, member, nx, ny, nz)."""
+        return unpack(self._curvature.inverse)
+
+    @property
+    def det_g(self) -> Tensor:
+        """The determinant of the metric."""
+        return self._curvature.det
+
+    @property
+    def trace_K(self) -> Tensor:
+        """The trace g^ab K_ab."""
+        return self._curvature.trace_K
+
+    @property
+    def alpha(self) -> Tensor:
+        """The lapse."""
+        if self._lapse_and_shift is None:
+            return torch.ones_like(self.det_g)
+        return self._lapse_and_shift[0]
+
+    @property
+    def beta(self) -> Tensor:
+        """The shift β^a, (3, member, nx, ny, nz)."""
+        if self._lapse_and_shift is None:
+            return torch.zeros_like(self._curvature.fields[:3])
+        return self._lapse_and_shift[1:]
+
+    @property
+    def t(self) -> Tensor:
+        """Each member's time, (member, 1, 1, 1)."""
+        return to_device(self._times, self.det_g).view(-1, 1, 1, 1)
+
+    @property
+    def coordinates(self) -> tuple[Tensor, ...]:
+        """The coordinates x, y and z, each shaped to broadcast against a field."""
+        return self._curvature.grid.coordinates
+
+    def gradient(self, field: Tensor) -> Tensor:
+        """Return the spectral partial derivatives ∂_a field, with the new index first."""
+        return self._curvature.grid.gradient(field)
+
+    def divergence(self, field: Tensor) -> Tensor:
+        """Return ∂_a field[a], with partial derivatives."""
+        return self._curvature.grid.add_divergence(field.new_zeros(field.shape[1:]), field)
+
+    def per_member(self, values: ArrayLike | Tensor) -> Tensor:
+        """Pick these members' entries from one value for each member of the whole ensemble.
+
+        The result is (member, 1, 1, 1). A single value serves all members.
+        """
+        like = self.det_g
+        tensor = values.to(like) if isinstance(values, Tensor) else to_device(values, like)
+        if tensor.numel() > 1:
+            try:
+                tensor = tensor.flatten()[self._members]
+            except IndexError:
+                message = f"per_member needs a value for each member, but got {tensor.numel()}."
+                raise InputError(message) from None
+        return tensor.reshape(-1, 1, 1, 1)

@@ -1,0 +1,65 @@
+"""The three methods: each turns a stage into the time derivative of its state."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import unknown
+from torch_offshell.numerics.band import Band
+from torch_offshell.numerics.implicit import Solver
+from torch_offshell.relativity.adm import Stage
+from torch_offshell.relativity.correction import Correction, Guess, SolveReport
+from torch_offshell.relativity.laws import Law, decay, demanded_rates
+from torch_offshell.relativity.preconditioners import PRECONDITIONERS
+
+METHODS = ("free", "paper", "discrete")
+
+
+@dataclass
+class Equations:
+    """A method, with the law that it imposes and the band of modes that it keeps.
+
+    free      York's equations. Each step is filtered.
+    paper     Λ = law - (old constraint evolution), solved on the whole grid. Each step is filtered.
+    discrete  Λ = law - DC[filtered rates], solved within the band. Each stage is filtered.
+    """
+
+    method: str
+    band: Band
+    law: Law = field(default_factory=decay)
+    solver: Solver = field(default_factory=Solver)
+    preconditioner: str = "fourier"
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
+        if self.preconditioner not in PRECONDITIONERS:
+            raise unknown("preconditioner", self.preconditioner, PRECONDITIONERS)
+
+    @cached_property
+    def _whole_grid(self) -> Band:
+        return Band(self.band.grid, removed=0)
+
+    def rates(self, stage: Stage, guess: Guess | None = None) -> tuple[Tensor, SolveReport | None]:
+        """Return ∂t of the stage's state, and the report of the solve if there was one."""
+        rates, lapse_rate, report = stage.field_rates(), stage.lapse_rate(), None
+        if self.method != "free":
+            curvature, discrete = stage.curvature, self.method == "discrete"
+            if discrete:
+                rates = self.band.filter(rates)
+            old = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
+            demand = demanded_rates(self.law, curvature.constraints, stage.geometry) - old
+            band = self.band if discrete else self._whole_grid
+            correction = Correction(curvature, band, discrete, self.preconditioner)
+            rates, report = correction.apply_to(rates, demand, self.solver, guess)
+        if not stage.gauge.is_trivial:
+            rates = torch.cat([rates, torch.zeros_like(stage.state[12:])])
+            if lapse_rate is not None:
+                rates[12] = lapse_rate
+        return (self.band.filter(rates) if self.method == "discrete" else rates), report
+
+    def settle(self, increment: Tensor) -> Tensor:
+        """Filter a step's increment, unless its stages were filtered."""
+        return increment if self.method == "discrete" else self.band.filter(increment)

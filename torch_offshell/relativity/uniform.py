@@ -1,0 +1,115 @@
+"""The uniform modes, on which the linearised constraints are singular or nearly so.
+
+Their true action is a Schur complement: what is left once the other modes have responded. This
+file estimates it to second order in the fields' amplitudes. docs/method.md has the derivation.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.band import Band
+from torch_offshell.numerics.grid import mean
+from torch_offshell.relativity.geometry import Curvature
+from torch_offshell.relativity.operator import LinearisedConstraints
+from torch_offshell.relativity.preconditioners import FourierInverse
+from torch_offshell.relativity.tensors import unpack
+
+HAMILTONIAN_FADE = 1e-5
+"""A grip on the mean of H fades out below this size, in units of the box."""
+
+MOMENTUM_FADE = 1e-6
+"""The same for the mean of M_a, whose grip is the square of a wave amplitude."""
+
+DOUBT = 0.3
+"""The estimated grip's error, as a fraction of its terms times the metric's variation."""
+
+_SINGULAR = 1e-3
+"""Φ has no grip if its terms cancel to this fraction."""
+
+
+@dataclass
+class MeanControl:
+    """What one unit of the uniform unknown s does. One unit moves the mean of H by about one.
+
+    Attributes:
+        unknowns_hat: The uniform Φ and the other modes' response, (member, 4, coefficient).
+        tau: The uniform τ, (member,), if it is used.
+        tau_effect_hat: What that τ adds to ∂t H, (member, coefficient).
+        slack: The share of the mean of H that is left alone, from 0 to 1.
+        singular: Whether the paper's operator is singular on uniform Φ.
+    """
+
+    unknowns_hat: Tensor
+    tau: Tensor | None
+    tau_effect_hat: Tensor | None
+    slack: Tensor
+    singular: Tensor
+
+
+def control_mean_hamiltonian(
+    operator: LinearisedConstraints, band: Band, inverse: FourierInverse, regularised: bool
+) -> MeanControl:
+    """Combine uniform Φ and τ with the least norm if `regularised`, or use Φ alone, as the paper."""
+    curvature = operator.curvature
+    volume = curvature.det.sqrt()
+    volume = volume / mean(volume).view(-1, 1, 1, 1)
+    potential = operator.potentials[0]
+    column_hat = band.analyse(operator.potentials).transpose(0, 1)
+    response_hat = inverse(column_hat)
+    # A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ
+    # is (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
+    overlaps = torch.bmm(column_hat, response_hat.mT)
+    longitudinal = (curvature.mean_inverse * overlaps[:, 1:, 1:]).sum((1, 2)) * (-2 / 3)
+    grip = mean(volume * potential) - overlaps[:, 0, 0] - longitudinal
+    terms = 12 * mean(curvature.K_squared) + longitudinal + overlaps[:, 0, 0]
+    singular = grip.abs() <= _SINGULAR * terms
+
+    tau = tau_effect_hat = None
+    if regularised:
+        unit = curvature.lowest_k_squared
+        effect = curvature.trace_K * (4 / 3)
+        effect_hat = band.analyse(effect)
+        tau_response_hat = effect_hat * inverse.reciprocal[:, 0] / 8
+        tau_grip = mean(volume * effect) - torch.linalg.vecdot(column_hat[:, 0], tau_response_hat)
+        doubt = DOUBT**2 * _metric_variance(curvature) * terms**2
+        fade = (HAMILTONIAN_FADE * unit) ** 2 + doubt
+        norm = grip**2 + unit * tau_grip**2 + fade
+        Phi, tau, slack = grip / norm, unit * tau_grip / norm, fade / norm
+        unknowns_hat = response_hat * -Phi.view(-1, 1, 1)
+        unknowns_hat[:, 0].addcmul_(tau_response_hat, tau[:, None], value=-1)
+        tau_effect_hat = effect_hat * tau[:, None]
+    else:
+        Phi, slack = 1 / torch.where(grip == 0, 1, grip), torch.zeros_like(grip)
+        unknowns_hat = response_hat * -Phi.view(-1, 1, 1)
+    unknowns_hat[:, 0, 0] = Phi
+    return MeanControl(unknowns_hat, tau, tau_effect_hat, slack, singular)
+
+
+def _metric_variance(curvature: Curvature) -> Tensor:
+    """Return Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
+    deviation = curvature.inverse - mean(curvature.inverse)[..., None, None, None]
+    variance = unpack(mean(deviation * deviation)).permute(2, 0, 1)
+    diagonal = curvature.mean_inverse.diagonal(dim1=1, dim2=2)
+    return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
+
+
+def uniform_vector(
+    curvature: Curvature, band: Band, inverse: FourierInverse, wanted: Tensor
+) -> Tensor:
+    """Return the uniform W_a, (member, 3), that moves the mean of M_a by `wanted`, where it can.
+
+    It moves that mean by -S_ab W^b, where S_ab = mean(∂_a h^cd ∂_b h_cd) / 2 and h is the
+    transverse trace-free part of the metric. Along a Killing vector S vanishes and W fades out.
+    """
+    k, mean_inverse = band.wave_vectors, curvature.mean_inverse
+    h = unpack(band.analyse(curvature.fields[:6])).permute(2, 0, 1, 3)
+    mixed = torch.einsum("mac,mcbk->mabk", mean_inverse, h)
+    along_k = (mixed * k[:, None]).sum(1)
+    transverse = mixed - inverse.raised_over_k_squared[:, :, None] * along_k[:, None]
+    trace = transverse.diagonal(dim1=1, dim2=2).sum(-1)
+    power = (transverse * transverse.transpose(1, 2)).sum((1, 2)) - trace * trace / 2
+    grip = (power[:, None] * k) @ k.T @ mean_inverse / 2
+    fade = MOMENTUM_FADE * curvature.lowest_k_squared.view(-1, 1, 1) * band.grid.identity(3)
+    return -torch.linalg.solve_ex(grip + fade, wanted[:, :, None]).result[:, :, 0]

@@ -1,0 +1,27 @@
+"""Flat spacetime in coordinates that carry a travelling wave."""
+
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+
+
+def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
+    """Along x: g_xx = α² = 1 - b and K_xx = -c / α."""
+    b, c, normal = plane_wave(grid, t, amplitude, direction)
+    alpha = (1 - b).sqrt()
+    return Fields(perturb(FLAT, -b, outer(normal)), perturb(ZERO, -c / alpha, outer(normal)), alpha)
+
+
+GAUGE_WAVE = Spacetime(
+    fields,
+    n=(40, 1, 1),
+    dt=0.01,
+    t_end=10.0,
+    parameters={"amplitude": 0.1},
+    slicings=("harmonic",),
+    has_direction=True,
+    bounds={"amplitude": (-1.0, 1.0)},
+)

@@ -1,0 +1,58 @@
+"""The polarised Gowdy wave, a strong standing wave along z in a universe that expands with T."""
+
+import math
+
+import numpy as np
+from scipy.special import j0, j1  # PyTorch's Bessel functions are good to only 5e-7.
+from torch import Tensor
+
+from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.spacetimes.spacetime import Fields, Spacetime, diagonal
+
+_COLLAPSE_START = 9.875320582909826
+"""The twentieth zero of J0(2πT). There the lapse is uniform."""
+
+
+def _uniform_lambda(T: Array | float) -> Array:
+    """The part of λ that does not depend on z."""
+    J0, J1, pi = j0(2 * np.pi * T), j1(2 * np.pi * T), np.pi
+    start = 2 * pi**2 * (j0(2 * pi) ** 2 + j1(2 * pi) ** 2) - pi * j0(2 * pi) * j1(2 * pi)
+    return np.asarray(2 * pi**2 * T**2 * (J0**2 + J1**2) - start)
+
+
+def _at_time(grid: Grid, time: Array) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """Return the diagonals of g and K, and the lapse a, on the slices of constant T."""
+    if grid.box[2] != 1:
+        raise InputError(f"The Gowdy wave has the period 1 along z, but box gives {grid.box[2]}.")
+    z, k = grid.coordinates[2], 2 * math.pi
+    values = [time, j0(k * time), j1(k * time), _uniform_lambda(time)]
+    T, J0, J1, uniform = to_device(values, z).view(4, -1, 1, 1, 1)
+    cosine = (k * z).cos()
+    P, P_T, P_z = J0 * cosine, -k * J1 * cosine, -k * J0 * (k * z).sin()
+    lambda_T = T * (P_T**2 + P_z**2)
+    a = T**-0.25 * ((uniform - k * T * J0 * J1 * cosine**2) / 4).exp()
+    g = [T * P.exp(), T * (-P).exp(), a * a]
+    growth = [1 / T + P_T, 1 / T - P_T, (lambda_T - 1 / T) / 2]
+    return g, [-part * rate / (2 * a) for part, rate in zip(g, growth, strict=True)], a
+
+
+def expanding(grid: Grid, t: Array) -> Fields:
+    """T = 1 + t, with α = a."""
+    g, K, a = _at_time(grid, 1 + t)
+    return Fields(diagonal(*g), diagonal(*K), a)
+
+
+def collapsing(grid: Grid, t: Array) -> Fields:
+    """T = T0 exp(-c t), which is harmonic time. Then α = c T a, and c makes it 1 at the start."""
+    start = _COLLAPSE_START
+    c = float(start**-0.75 * np.exp(-_uniform_lambda(start) / 4))
+    T = start * np.exp(-c * t)
+    g, K, a = _at_time(grid, T)
+    alpha = to_device(c * T, a).view(-1, 1, 1, 1) * a
+    return Fields(diagonal(*g), diagonal(*(-part for part in K)), alpha)
+
+
+GOWDY_EXPANDING = Spacetime(expanding, n=(1, 1, 32), dt=0.01, t_end=10.0, slicings=("exact",))
+GOWDY_COLLAPSING = Spacetime(collapsing, n=(1, 1, 32), dt=0.25, t_end=100.0, slicings=("harmonic",))

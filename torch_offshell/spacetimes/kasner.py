@@ -1,0 +1,20 @@
+"""Kasner's homogeneous vacuum, expanding from the time 1."""
+
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.spacetimes.spacetime import Fields, Spacetime, diagonal
+
+
+def fields(grid: Grid, t: Array, kasner_u: Tensor) -> Fields:
+    """g_ii = T^(2 p_i) with T = 1 + t, and p = (-u, 1 + u, u + u²) / (1 + u + u²)."""
+    u, T = kasner_u, to_device(1 + t, kasner_u).view(-1, 1, 1, 1)
+    exponents = [numerator / (1 + u + u * u) for numerator in (-u, 1 + u, u + u * u)]
+    return Fields(
+        diagonal(*(T ** (2 * p) for p in exponents)),
+        diagonal(*(-p * T ** (2 * p - 1) for p in exponents)),
+    )
+
+
+KASNER = Spacetime(fields, n=(1, 1, 1), dt=0.02, t_end=10.0, parameters={"kasner_u": 2.0})

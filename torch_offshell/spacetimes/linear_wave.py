@@ -1,0 +1,30 @@
+"""A weak plane gravitational wave. It solves the equations to first order in its amplitude."""
+
+import numpy as np
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+
+
+def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
+    """Along x: g_yy = 1 + b, g_zz = 1 - b, K_yy = c and K_zz = -c."""
+    b, c, normal = plane_wave(grid, t, amplitude, direction)
+    second = np.cross(normal, np.roll([1.0, 0.0, 0.0], "xyz".index(direction[-1]) + 1))
+    second /= np.linalg.norm(second)
+    plus = np.subtract(outer(np.cross(second, normal).tolist()), outer(second.tolist())).tolist()
+    return Fields(perturb(FLAT, b, plus), perturb(ZERO, c, plus))
+
+
+LINEAR_WAVE = Spacetime(
+    fields,
+    n=(16, 1, 1),
+    dt=0.02,
+    t_end=10.0,
+    parameters={"amplitude": 1e-8},
+    slicings=("geodesic", "fixed", "harmonic", "1+log"),
+    has_direction=True,
+    bounds={"amplitude": (-1.0, 1.0)},
+)

@@ -1,0 +1,33 @@
+"""Flat spacetime in Kerr-Schild form, where the gauge wave has a shift."""
+
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+
+
+def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
+    """Along x: g_xx = 1 / α² = 1 + b, K_xx = -c α and β^x = -b α²."""
+    b, c, normal = plane_wave(grid, t, amplitude, direction)
+    alpha = (1 + b).rsqrt()
+    return Fields(
+        perturb(FLAT, b, outer(normal)),
+        perturb(ZERO, -c * alpha, outer(normal)),
+        alpha,
+        perturb(ZERO[:3], -b / (1 + b), normal),
+    )
+
+
+SHIFTED_GAUGE_WAVE = Spacetime(
+    fields,
+    n=(40, 1, 1),
+    dt=0.005,
+    t_end=2.0,
+    parameters={"amplitude": 0.5},
+    slicings=("harmonic",),
+    shifts=("exact",),
+    has_direction=True,
+    bounds={"amplitude": (-1.0, 1.0)},
+)
