@@ -91,7 +91,9 @@ def evolve(
 
     size, steps = schedule.chunk_size(grid.points, grid.device), len(times) - 1
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
-    fused = schedule.should_compile(compile, [(method, len(c) * grid.points) for c in chunks], steps)
+    fused = schedule.should_compile(
+        compile, [(method, len(c) * grid.points) for c in chunks], steps
+    )
     closures = Closures()
     watched = _watch(stepper, closures, origin, slicing, shift)
     _try_last_member(watched, state)
@@ -128,7 +130,11 @@ def evolve(
 
 
 def _watch(
-    stepper: Stepper, closures: Closures, origin: Origin, slicing: Slicing | None, shift: Shift | None
+    stepper: Stepper,
+    closures: Closures,
+    origin: Origin,
+    slicing: Slicing | None,
+    shift: Shift | None,
 ) -> Stepper:
     """Return the stepper with each of the user's functions under the watch of `closures`."""
     if isinstance(slicing, BonaMasso):

@@ -49,7 +49,11 @@ class Attempt:
             _RUNAWAY_GROWTH * violation, _RUNAWAY_SIZE * (unit + self.before.curvature)
         )
         self.failed: NDArray[np.bool_] = (
-            self._too_stiff | self._not_finite | self._singular_metric | self._too_fast | self._runaway
+            self._too_stiff
+            | self._not_finite
+            | self._singular_metric
+            | self._too_fast
+            | self._runaway
         )
         for report in self.reports:
             self.failed |= report.status != CONVERGED
@@ -68,8 +72,14 @@ class Attempt:
         # A slice that is mostly violation says nothing about the spacetime.
         trusted = before.l2_h[member] < max(before.curvature[member], self.baseline[member, 0])
         degenerating = trusted and shrinkage < _DEGENERATE
-        if self.method == "paper" and not degenerating and to_host(self.reports[0].singular)[member]:
-            seen = "the uniform mode of the operator was singular: uniform Φ cannot move the mean of H"
+        if (
+            self.method == "paper"
+            and not degenerating
+            and to_host(self.reports[0].singular)[member]
+        ):
+            seen = (
+                "the uniform mode of the operator was singular: uniform Φ cannot move the mean of H"
+            )
             return UNSOLVED, seen, "Use --method discrete"
         broke = self._singular_metric[member] or self._too_fast[member]
         unsolved = next((r for r in self.reports if r.status[member] != CONVERGED), None)

@@ -94,9 +94,13 @@ def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[
         good = step.accepted
         if good.any():
             kept = to_device(np.flatnonzero(good), step.state, torch.int64)
-            positions, t, size, row = (a[good] for a in (step.positions, step.t, step.size, step.row))
+            positions, t, size, row = (
+                a[good] for a in (step.positions, step.t, step.size, step.row)
+            )
             guesses = [_Remembered(guess.latest(kept)) for guess in step.guesses]
-            steps.append((Step(positions, step.state[:, kept], t, size, good[good], row, []), guesses))
+            steps.append(
+                (Step(positions, step.state[:, kept], t, size, good[good], row, []), guesses)
+            )
 
     stepper.advance(batch, stop, observe)
     return steps
@@ -117,4 +121,6 @@ def _replay(
     if stepper.gauge.is_trivial and not of_norms.any():
         return (state * of_state).sum()
     end = stepper.stage(state, members, step.t + step.size)
-    return (end.state * of_state).sum() + (constraint_norms(end.curvature.constraints) * of_norms).sum()
+    return (end.state * of_state).sum() + (
+        constraint_norms(end.curvature.constraints) * of_norms
+    ).sum()

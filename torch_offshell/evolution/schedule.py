@@ -57,6 +57,11 @@ def chunk_size(points: int, device: torch.device) -> int:
     """Return how many members to step together: what fits the CPU's cache or half a GPU's memory."""
     if device.type == "cuda":
         memory = torch.cuda.get_device_properties(device).total_memory
+        if WORKING_BYTES_PER_POINT * points > memory:
+            raise InputError(
+                f"One member needs about {WORKING_BYTES_PER_POINT * points / 1e9:.1f} GB, but "
+                f"{device} has {memory / 1e9:.1f} GB of memory. Lower n, or use the device cpu."
+            )
         return max(memory // (2 * WORKING_BYTES_PER_POINT * points), 1)
     return max(_CPU_CHUNK_POINTS // points, 1)
 

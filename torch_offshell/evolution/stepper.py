@@ -84,7 +84,7 @@ class Stepper:
             return result
 
         increment = rk4_increment(rates, state, to_device(size, state).view(-1, 1, 1, 1))
-        return state + self.equations.settle(increment), reports
+        return state + self.equations.band.filter(increment), reports
 
     def advance(
         self, batch: Batch, stop: int, observe: Callable[[Step], None] | None = None
@@ -104,7 +104,9 @@ class Stepper:
 
     def _enter(self, batch: Batch, positions: Indices) -> Stage:
         """Start a leg. Filtering again clears the round-off that has gathered outside the band."""
-        state = self.equations.band.filter(batch.state[:, self._index(positions, batch)])
+        state = batch.state[:, self._index(positions, batch)]
+        variation = state - state[..., :1, :1, :1]
+        state -= variation - self.equations.band.filter(variation)  # Keeps a constant exactly.
         return self.stage(state, self._index(batch.members[positions], batch), batch.t[positions])
 
     @staticmethod
@@ -150,7 +152,9 @@ class Stepper:
             failed = attempt.failed
             landed &= ~failed
             row = np.where(landed, reached - batch.step, -1)
-            record[row[landed], positions[landed]] = _rows(vitals, effort.add(reports, landed))[landed]
+            record[row[landed], positions[landed]] = _rows(vitals, effort.add(reports, landed))[
+                landed
+            ]
             reached += landed
             if observe:
                 observe(Step(positions, state, t, size, ~failed, row, guesses))

@@ -77,10 +77,8 @@ class Monitor:
         inside = self._equations.band.filter(C)
         parts = [C, inside, C - inside]
         norms = torch.stack([torch.linalg.vector_norm(part.flatten(2), dim=2) for part in parts])
-        growth = torch.full_like(norms[0], torch.nan)
-        if self._equations.method != "free":
-            demanded = demanded_rates(self._equations.law, C, stage.geometry)
-            growth = torch.linalg.vecdot(C.flatten(2), demanded.flatten(2))
+        demanded = demanded_rates(self._equations.law, C, stage.geometry)
+        growth = torch.linalg.vecdot(C.flatten(2), demanded.flatten(2))
         error = growth.new_full(growth.shape[1:], torch.nan)
         if self._exact:
             error = l_infinity(stage.state[:6] - self._exact(stage.members, stage.times)[:6])

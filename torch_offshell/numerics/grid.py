@@ -76,11 +76,15 @@ class Grid:
 
     def gradient(self, field: Tensor) -> Tensor:
         """Return ∂_a field, with the new index first."""
-        field = field.contiguous()
-        allocate = field.new_empty if len(self.axes) == 3 else field.new_zeros
-        result = allocate((3, *field.shape))
+        return self.differentiate_each([field.contiguous()] * 3)
+
+    def differentiate_each(self, fields: Tensor | list[Tensor]) -> Tensor:
+        """Return ∂_a fields[a] for each a, without summing."""
+        first = fields[0]
+        allocate = first.new_empty if len(self.axes) == 3 else first.new_zeros
+        result = allocate((3, *first.shape))
         for axis in self.axes:
-            self._differentiate_into(result[axis], field, axis, keep=0)
+            self._differentiate_into(result[axis], fields[axis], axis, keep=0)
         return result
 
     def add_divergence(self, target: Tensor, flux: Tensor) -> Tensor:

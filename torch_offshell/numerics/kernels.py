@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +19,7 @@ Formula = Callable[..., Sequence[Sequence[Scalar]]]
 Program = Callable[..., Sequence[Tensor]]
 
 _FUSED = ContextVar("fused", default=False)
+_COMPILING = threading.Lock()
 _EXAMPLE_POINTS = 16000
 _INDUCTOR_OPTIONS = {
     # One loop for the whole formula.
@@ -27,6 +29,8 @@ _INDUCTOR_OPTIONS = {
     # A scalar remainder loop compiles in half the time of a masked one.
     "cpp.enable_loop_tail_vec": False,
     "cpp.dynamic_threads": True,
+    "size_asserts": False,
+    "alignment_asserts": False,
 }
 
 
@@ -67,8 +71,7 @@ class Kernel:
             self._eager = self._trace([len(field) for field in flat])
         program = self._eager
         if _FUSED.get() and points > 1 and not Kernel.compiler_failed:
-            # Detached, because the compiler would otherwise specialise on what each is a view of.
-            flat = [field.contiguous().detach() for field in flat]
+            flat = [field.contiguous() for field in flat]
             program = self._compiled.get(flat[0].device) or self._compile(program, flat)
         return [result.view(-1, *shape) for result in program(*flat)]
 
@@ -87,11 +90,9 @@ class Kernel:
         return torch.fx.GraphModule(torch.nn.Module(), graph).forward
 
     def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
-        # A fixed example keeps the compiler's disk cache independent of the first batch's size.
-        example = [field.new_ones(len(field), _EXAMPLE_POINTS) for field in flat]
         try:
-            compiled = torch.compile(eager, dynamic=True, fullgraph=True, options=_INDUCTOR_OPTIONS)
-            compiled(*example)
+            with _COMPILING:  # The compiler is not thread-safe.
+                compiled = _fuse(eager, flat)
         except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
             Kernel.compiler_failed = True
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
@@ -101,3 +102,29 @@ class Kernel:
             return eager
         self._compiled[flat[0].device] = compiled
         return compiled
+
+
+def _fuse(program: Program, fields: list[Tensor]) -> Program:
+    """Compile a program for contiguous (component, points) inputs with any number of points.
+
+    The result calls the generated code directly. `Kernel` already ensures all that the guards of
+    `torch.compile` would check on each call, which on a small grid costs more than the work.
+    """
+    from torch import _dynamo, _inductor  # Slow to import, and the eager path needs neither.
+
+    # A fixed example keeps the compiler's disk cache independent of the first batch's size.
+    example = [field.new_ones(len(field), _EXAMPLE_POINTS) for field in fields]
+    places = {id(field): place for place, field in enumerate(example)}
+    generated: list[tuple[Any, list[int | None]]] = []
+
+    def backend(graph: torch.fx.GraphModule, arguments: list[Any]) -> Any:
+        # An argument is one of the fields, or else the number of points.
+        layout = [places[id(a)] if isinstance(a, Tensor) else None for a in arguments]
+        generated.append((_inductor.compile(graph, arguments, _INDUCTOR_OPTIONS), layout))
+        return generated[0][0]
+
+    for field in example:
+        _dynamo.mark_dynamic(field, 1)
+    torch.compile(program, backend=backend, fullgraph=True)(*example)
+    code, layout = generated[0]
+    return lambda *flat: code(*[flat[0].shape[1] if i is None else flat[i] for i in layout])

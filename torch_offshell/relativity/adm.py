@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.kernels import Kernel
-from torch_offshell.relativity.curvature import christoffel
+from torch_offshell.relativity.curvature import christoffel, contracted
 from torch_offshell.relativity.gauges import Gauge
 from torch_offshell.relativity.geometry import Curvature, Geometry
 from torch_offshell.relativity.tensors import (
@@ -31,11 +31,11 @@ def _with_lapse(
     lapse: Components,
     gradient: Components,
     hessian: Components,
-    ricci_flux: Components,
+    symbols: Components,
 ) -> list[Components]:
     """∂⊥ g_ab = -2 α K_ab and ∂⊥ K_ab = α (K K_ab - 2 K_ac K^c_b + R_ab) - D_a D_b α."""
-    (alpha,), (Gamma, _) = lapse, christoffel(ricci_flux)
-    DD_alpha = [rows(hessian)[a][b] - dot([G[a][b] for G in Gamma], gradient) for a, b in PAIRS]
+    (alpha,), Gamma = lapse, christoffel(symbols)
+    DD_alpha = [rows(hessian)[a][b] - dot(Gamma[a][b], gradient) for a, b in PAIRS]
     g_rate, K_rate = rows([alpha * rate for rate in geodesic], 2)
     return [g_rate + [rate - term for rate, term in zip(K_rate, DD_alpha, strict=True)]]
 
@@ -56,10 +56,10 @@ def _lie_derivative(
 
 @Kernel
 def _constraint_sources(
-    constraints: Components, inverse: Components, trace_K: Components, ricci_flux: Components
+    constraints: Components, inverse: Components, trace_K: Components, symbols: Components
 ) -> list[Components]:
     """The undifferentiated terms, 2 K H - 2 Γ_a M^a and K M_a, and the flux of H, -2 M^a."""
-    (H, *M), (K,), (_, Gamma_trace) = constraints, trace_K, christoffel(ricci_flux)
+    (H, *M), (K,), Gamma_trace = constraints, trace_K, contracted(christoffel(symbols))
     flux = [-2 * dot(row, M) for row in symmetric(inverse)]
     return [[2 * K * H + dot(Gamma_trace, flux)] + [K * M[a] for a in AXES], flux]
 
@@ -102,9 +102,7 @@ class Stage:
         if self.gauge.has_lapse:
             gradient = self._lapse_gradient
             hessian = self.grid.gradient(gradient)
-            (rates,) = _with_lapse(
-                rates, self.geometry.alpha, gradient, hessian, curvature.ricci_flux
-            )
+            (rates,) = _with_lapse(rates, self.geometry.alpha, gradient, hessian, curvature.Gamma)
         if self.gauge.has_shift:
             g, K = curvature.fields.split(6)
             shift = self.geometry.beta, self._shift_gradient
@@ -133,7 +131,7 @@ class Stage:
         constraints = curvature.constraints
         H, M = constraints[0], constraints[1:]
         rates, flux = _constraint_sources(
-            constraints, curvature.inverse, curvature.trace_K, curvature.ricci_flux
+            constraints, curvature.inverse, curvature.trace_K, curvature.Gamma
         )
         grid.add_divergence(rates[0], flux)
         rates[1:].sub_(grid.gradient(H), alpha=0.5)

@@ -102,7 +102,10 @@ class Correction:
             driven = self._drive_mean_momentum(wanted)
             solution = solver(self._apply, b - driven.rows, solution.x - driven.rows)
             response = self._respond(solution.x)
-            status, iterations = np.maximum(status, solution.status), iterations + solution.iterations
+            status, iterations = (
+                np.maximum(status, solution.status),
+                iterations + solution.iterations,
+            )
             residual, flux = solution.residual, response.flux + driven.flux
             left = means - response.means - driven.means
 

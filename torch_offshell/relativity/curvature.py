@@ -1,13 +1,15 @@
 """The connection, the Ricci tensor and the constraints, point by point.
 
-Second derivatives enter only as divergences. Each quantity is therefore given as a source and a
-flux, and equals source + ∂_c flux^c.
+The curvature comes from the Riemann tensor with all indices down, whose second derivatives act on
+g_ab alone. The textbook ∂Γ^c_ab would differentiate products with g^ab, and the aliasing of those
+feeds an instability at the edge of the kept band.
 """
 
 from torch_offshell.numerics.dual import duals
 from torch_offshell.numerics.kernels import Kernel, Scalar
 from torch_offshell.relativity.tensors import (
     AXES,
+    PAIRS,
     Components,
     Matrix,
     contract,
@@ -22,23 +24,45 @@ from torch_offshell.relativity.tensors import (
 )
 
 
+def _plane(i: int) -> tuple[int, int]:
+    """The antisymmetric pair of indices that is dual to i."""
+    return (i + 1) % 3, (i + 2) % 3
+
+
+# In three dimensions R_abcd is a symmetric tensor (i, j) of planes. Each of its six components
+# takes one derivative along c and one along d. Listed in this cyclic way, each axis gets four.
+_RIEMANN_TERMS = [(axis, i, j) for axis in AXES for j in _plane(axis) for i in (j, (j + 1) % 3)]
+
+
+@Kernel
+def riemann_flux(metric_gradient: Components) -> list[Components]:
+    """The brackets in 2 R_abcd = ∂_c [∂_b g_ad - ∂_a g_bd] + ∂_d [∂_a g_bc - ∂_b g_ac] + ..."""
+    dg = [symmetric(row) for row in rows(metric_gradient)]
+
+    def bracket(axis: int, i: int, j: int) -> Scalar:
+        (a, b), (c, d) = _plane(i), _plane(j)
+        return dg[b][a][d] - dg[a][b][d] if axis == c else dg[a][b][c] - dg[b][a][c]
+
+    return [[bracket(*term) for term in _RIEMANN_TERMS]]
+
+
 class LocalGeometry:
-    """What g_ab, K_ab and ∂_c g_ab determine at one point."""
+    """What g_ab, K_ab, ∂_c g_ab and the derivatives of `riemann_flux` determine at one point."""
 
-    def __init__(self, fields: Components, metric_gradient: Components) -> None:
+    def __init__(self, fields: Components, gradient: Components, second: Components) -> None:
         g, self.K = symmetric(fields[:6]), symmetric(fields[6:])
-        dg = [symmetric(row) for row in rows(metric_gradient)]
+        dg = [symmetric(row) for row in rows(gradient)]
 
-        def cofactor(a: int, b: int) -> Scalar:
-            i, j, k, m = (a + 1) % 3, (a + 2) % 3, (b + 1) % 3, (b + 2) % 3
-            return g[i][k] * g[j][m] - g[i][m] * g[j][k]
+        def cofactor(i: int, j: int) -> Scalar:
+            (a, b), (c, d) = _plane(i), _plane(j)
+            return g[a][c] * g[b][d] - g[a][d] * g[b][c]
 
         cofactors = define(cofactor)
         self.det = dot(g[0], cofactors[0])
         reciprocal = 1 / self.det
         self.inverse = inverse = define(lambda a, b: cofactors[a][b] * reciprocal)
 
-        def lowered(d: int, a: int, b: int) -> Scalar:
+        def first_kind(d: int, a: int, b: int) -> Scalar:
             """Γ_dab = (∂_a g_bd + ∂_b g_ad - ∂_d g_ab) / 2, without the terms that cancel."""
             if d in (a, b):
                 return 0.5 * dg[a + b - d][d][d]
@@ -46,104 +70,86 @@ class LocalGeometry:
                 return dg[a][a][d] - 0.5 * dg[d][a][a]
             return 0.5 * (dg[a][b][d] + dg[b][a][d] - dg[d][a][b])
 
-        low = define(lambda a, b: [lowered(d, a, b) for d in AXES])
-        # Γ^c_ab, Γ_a = Γ^c_ca, and Γ^c_ad Γ^d_bc
-        self.Gamma = Gamma = [define(lambda a, b, c=c: dot(inverse[c], low[a][b])) for c in AXES]  # type: ignore[misc]
-        self.Gamma_trace = [total(Gamma[c][c][a] for c in AXES) for a in AXES]
-        self.Gamma_squared = define(
-            lambda a, b: trace_of_product([G[a] for G in Gamma], [G[b] for G in Gamma], a == b)
-        )
-        # K^a_b, K, and K_ab K^ab
-        self.K_mixed = product(inverse, self.K)
-        self.trace_K = total(self.K_mixed[a][a] for a in AXES)
-        self.K_squared = trace_of_product(self.K_mixed, self.K_mixed, True)
+        low = define(lambda a, b: [first_kind(d, a, b) for d in AXES])
+        self.Gamma = Gamma = define(lambda a, b: [dot(inverse[c], low[a][b]) for c in AXES])
 
-    def ricci(self) -> tuple[Matrix, list[Matrix]]:
-        """R_ab = Γ_c Γ^c_ab - Γ^c_ad Γ^d_bc + ∂_c (Γ^c_ab - δ^c_(a Γ_b))."""
-        source = define(
-            lambda a, b: (
-                dot(self.Gamma_trace, [G[a][b] for G in self.Gamma]) - self.Gamma_squared[a][b]
-            )
-        )
-        return source, _subtract_trace(self.Gamma, self.Gamma_trace)
+        def riemann(i: int, j: int) -> Scalar:
+            """R_abcd = (second derivatives) + Γ_ebc Γ^e_ad - Γ_ebd Γ^e_ac."""
+            if j == i + 1:
+                i, j = j, i
+            (a, b), (c, d) = _plane(i), _plane(j)
+            linear = total(second[_RIEMANN_TERMS.index((axis, i, j))] for axis in (c, d))
+            return 0.5 * linear + dot(low[b][c], Gamma[a][d]) - dot(low[b][d], Gamma[a][c])
+
+        self._riemann = riemanns = define(riemann)
+        self.R = 2 * contract(g, riemanns) * reciprocal
+        # K^a_b, K, and K_ab K^ab
+        self.K_mixed = mixed = product(inverse, self.K)
+        self.trace_K = total(mixed[a][a] for a in AXES)
+        self.K_squared = contract(mixed, [list(column) for column in zip(*mixed, strict=True)])
+
+    def ricci(self, i: int, j: int) -> Scalar:
+        """R_ij = g^cd R_cidj."""
+        (a, b), (c, d), up, R = _plane(i), _plane(j), self.inverse, self._riemann
+        return up[a][c] * R[b][d] + up[b][d] * R[a][c] - up[a][d] * R[b][c] - up[b][c] * R[a][d]
 
     def constraints(self) -> tuple[Components, Components]:
-        """H = K² - K_ab K^ab + R and M_a = D_b (K^b_a - δ^b_a K).
-
-        R = g^ab (Γ^c_ad Γ^d_bc - Γ_a Γ_b) + ∂_c (g^ab Γ^c_ab - g^cb Γ_b).
-        """
-        raised = [dot(self.inverse[c], self.Gamma_trace) for c in AXES]
-        R = contract(self.inverse, self.Gamma_squared) - dot(raised, self.Gamma_trace)
-        H = self.trace_K * self.trace_K - self.K_squared + R
-        M = connection_terms(self.K_mixed, self.Gamma, self.Gamma_trace)
+        """H = K² - K_ab K^ab + R, and M_a = D_b (K^b_a - δ^b_a K) as source_a + ∂_b flux^b_a."""
+        H = self.trace_K * self.trace_K - self.K_squared + self.R
         flux = [
-            [contract(self.inverse, self.Gamma[c]) - raised[c]]
-            + [K - self.trace_K if a == c else K for a, K in enumerate(self.K_mixed[c])]
-            for c in AXES
+            [K - self.trace_K if a == b else K for a, K in enumerate(self.K_mixed[b])] for b in AXES
         ]
-        return [H, *M], flat(flux)
+        return [H, *connection_terms(self.K_mixed, self.Gamma)], flat(flux)
 
 
-def trace_of_product(left: Matrix, right: Matrix, same: bool = False) -> Scalar:
-    """Return left^c_d right^d_c. If the two are the `same`, a third of the terms repeat."""
-    if same:
-        return contract(left, [[right[d][c] for d in AXES] for c in AXES])
-    return total(left[c][d] * right[d][c] for c in AXES for d in AXES)
+def christoffel(stored: Components) -> Matrix:
+    """View the 18 stored symbols Γ^c_ab as Gamma[a][b][c]."""
+    return symmetric(rows(stored, 6))
 
 
-def connection_terms(T: Matrix, Gamma: list[Matrix], Gamma_trace: Components) -> Components:
+def contracted(Gamma: Matrix) -> Components:
+    """Γ_a = Γ^c_ac."""
+    return [total(Gamma[a][c][c] for c in AXES) for a in AXES]
+
+
+def trace_of_product(left: Matrix, right: Matrix) -> Scalar:
+    """Return left[b][c] right[c][b]."""
+    return total(left[b][c] * right[c][b] for b in AXES for c in AXES)
+
+
+def connection_terms(T: Matrix, Gamma: Matrix) -> Components:
     """D_b T^b_a - ∂_b T^b_a = Γ_b T^b_a - Γ^c_ab T^b_c."""
+    trace = contracted(Gamma)
     return [
-        dot(Gamma_trace, [row[a] for row in T]) - trace_of_product([G[a] for G in Gamma], T)
+        dot(trace, [row[a] for row in T]) - total(dot(Gamma[a][b], T[b]) for b in AXES)
         for a in AXES
     ]
 
 
-def _subtract_trace(symbols: list[Matrix], trace: Components) -> list[Matrix]:
-    """Return symbols^c_ab - δ^c_(a trace_b)."""
-    half = [0.5 * component for component in trace]
-
-    def component(c: int, a: int, b: int) -> Scalar:
-        if c not in (a, b):
-            return symbols[c][a][b]
-        return symbols[c][a][b] - (trace[c] if a == b else half[a + b - c])
-
-    return [define(lambda a, b, c=c: component(c, a, b)) for c in AXES]  # type: ignore[misc]
-
-
-def christoffel(ricci_flux: Components) -> tuple[list[Matrix], Components]:
-    """Recover Γ^c_ab and Γ_a from the Ricci flux, whose trace is -Γ_a. It is stored in their place."""
-    flux = [symmetric(row) for row in rows(ricci_flux)]
-    trace = [total(flux[c][c][a] for c in AXES) for a in AXES]
-    return _subtract_trace(flux, trace), [-component for component in trace]
-
-
 @Kernel
-def local_terms(fields: Components, metric_gradient: Components) -> list[Components]:
+def local_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
     """Everything that a stage needs from (g, K), in one pass over the points.
 
-    It includes the source of York's equations at unit lapse,
+    It includes York's equations at unit lapse and zero shift:
     ∂t g_ab = -2 K_ab and ∂t K_ab = K K_ab - 2 K_ac K^c_b + R_ab.
     """
-    local = LocalGeometry(fields, metric_gradient)
+    local = LocalGeometry(fields, gradient, second)
     K, K_mixed = local.K, local.K_mixed
-    R, ricci_flux = local.ricci()
-    K_rate = define(
-        lambda a, b: local.trace_K * K[a][b] - 2 * dot(K[a], [row[b] for row in K_mixed]) + R[a][b]
-    )
+    K_rate = [
+        local.trace_K * K[a][b] - 2 * dot(K[a], [row[b] for row in K_mixed]) + local.ricci(a, b)
+        for a, b in PAIRS
+    ]
     return [
         store(local.inverse),
+        flat(store(local.Gamma)),
         [local.det, local.trace_K, local.K_squared],
-        [-2 * component for component in store(K)] + store(K_rate),
-        flat([store(flux) for flux in ricci_flux]),
+        [-2 * component for component in store(K)] + K_rate,
         *local.constraints(),
     ]
 
 
 @Kernel
-def constraint_tangent_terms(
-    fields: Components, metric_gradient: Components, change: Components, change_gradient: Components
-) -> list[Components]:
-    """The derivative of the constraints' source and flux along a `change` of (g, K)."""
-    local = LocalGeometry(duals(fields, change), duals(metric_gradient, change_gradient))
+def constraint_tangent_terms(*arguments: Components) -> list[Components]:
+    """The derivative of `constraints`, given the arguments of `local_terms` and then their change."""
+    local = LocalGeometry(*map(duals, arguments[:3], arguments[3:]))
     return [[component.slope for component in part] for part in local.constraints()]

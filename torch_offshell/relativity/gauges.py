@@ -40,7 +40,10 @@ class Gauge:
     """A slicing and a shift. `exact` gives (α, β^a), stacked, for the names that ask for it."""
 
     def __init__(
-        self, slicing: Slicing = "geodesic", shift: Shift = "zero", exact: Prescription | None = None
+        self,
+        slicing: Slicing = "geodesic",
+        shift: Shift = "zero",
+        exact: Prescription | None = None,
     ) -> None:
         if isinstance(slicing, str) and slicing in SLICINGS:
             slicing = SLICINGS[slicing]

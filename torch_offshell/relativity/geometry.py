@@ -9,37 +9,42 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.grid import Grid, mean
-from torch_offshell.relativity.curvature import constraint_tangent_terms, local_terms
+from torch_offshell.relativity.curvature import constraint_tangent_terms, local_terms, riemann_flux
 from torch_offshell.relativity.tensors import unpack
 
 
 class Curvature:
     """The derived fields of `fields`, which stacks g_ab and K_ab as (12, member, nx, ny, nz).
 
-    Tensor indices come first, then the member, then the grid.
+    Tensor indices come first, then the member, then the grid. `geodesic_rates` is York's
+    ∂t (g, K) at unit lapse and zero shift.
     """
 
     def __init__(self, grid: Grid, fields: Tensor) -> None:
         self.grid = grid
         self.fields = fields
-        self.metric_gradient = grid.gradient(fields[:6])
-        self.inverse, scalars, self._rates, ricci_flux, self._source, flux = local_terms(
-            fields, self.metric_gradient
+        # Without its constant part the metric's derivative has far less round-off: none if flat.
+        variation = fields[:6] - fields[:6, :, :1, :1, :1].detach()
+        self.metric_gradient, self._second = self._derivatives(variation)
+        self.inverse, self.Gamma, scalars, self.geodesic_rates, self._source, flux = local_terms(
+            fields, self.metric_gradient, self._second
         )
         self.det, self.trace_K, self.K_squared = scalars.unbind()
-        self.ricci_flux = ricci_flux.unflatten(0, (3, 6))
-        self.constraint_flux = flux.unflatten(0, (3, 4))
+        self.momentum_flux = flux
+
+    def _derivatives(self, metric: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = self.grid.gradient(metric)
+        (flux,) = riemann_flux(gradient)
+        return gradient, self.grid.differentiate_each(flux.unflatten(0, (3, 4)))
+
+    def _complete(self, source: Tensor, flux: Tensor) -> Tensor:
+        self.grid.add_divergence(source[1:], flux.unflatten(0, (3, 3)))
+        return source
 
     @cached_property
     def constraints(self) -> Tensor:
         """(H, M_x, M_y, M_z)."""
-        return self.grid.add_divergence(self._source, self.constraint_flux)
-
-    @cached_property
-    def geodesic_rates(self) -> Tensor:
-        """York's ∂t (g, K) at unit lapse and zero shift."""
-        self.grid.add_divergence(self._rates[6:], self.ricci_flux)
-        return self._rates
+        return self._complete(self._source, self.momentum_flux)
 
     @cached_property
     def mean_inverse(self) -> Tensor:
@@ -55,10 +60,9 @@ class Curvature:
 
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return DC[change], the exact derivative of the discrete constraints along (δg, δK)."""
-        source, flux = constraint_tangent_terms(
-            self.fields, self.metric_gradient, change, self.grid.gradient(change[:6])
-        )
-        return self.grid.add_divergence(source, flux.unflatten(0, (3, 4)))
+        here = self.fields, self.metric_gradient, self._second
+        along = change, *self._derivatives(change[:6])
+        return self._complete(*constraint_tangent_terms(*here, *along))
 
 
 class Geometry:

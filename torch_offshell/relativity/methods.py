@@ -21,9 +21,11 @@ METHODS = ("free", "paper", "discrete")
 class Equations:
     """A method, with the law that it imposes and the band of modes that it keeps.
 
-    free      York's equations. Each step is filtered.
-    paper     Λ = law - (old constraint evolution), solved on the whole grid. Each step is filtered.
-    discrete  Λ = law - DC[filtered rates], solved within the band. Each stage is filtered.
+    free      York's equations.
+    paper     Λ = law - (old constraint evolution), solved on the whole grid.
+    discrete  York's rates are filtered, and Λ = law - DC[those rates] is solved within the band.
+
+    In all three the stepper filters each completed step.
     """
 
     method: str
@@ -42,13 +44,18 @@ class Equations:
     def _whole_grid(self) -> Band:
         return Band(self.band.grid, removed=0)
 
+    def _filtered(self, rates: Tensor, unit_lapse: bool) -> Tensor:
+        if unit_lapse:  # Then ∂t g = -2 K is in the band already.
+            return torch.cat([rates[:6], self.band.filter(rates[6:])])
+        return self.band.filter(rates)
+
     def rates(self, stage: Stage, guess: Guess | None = None) -> tuple[Tensor, SolveReport | None]:
         """Return ∂t of the stage's state, and the report of the solve if there was one."""
         rates, lapse_rate, report = stage.field_rates(), stage.lapse_rate(), None
         if self.method != "free":
             curvature, discrete = stage.curvature, self.method == "discrete"
             if discrete:
-                rates = self.band.filter(rates)
+                rates = self._filtered(rates, stage.gauge.is_trivial)
             old = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
             demand = demanded_rates(self.law, curvature.constraints, stage.geometry) - old
             band = self.band if discrete else self._whole_grid
@@ -58,8 +65,4 @@ class Equations:
             rates = torch.cat([rates, torch.zeros_like(stage.state[12:])])
             if lapse_rate is not None:
                 rates[12] = lapse_rate
-        return (self.band.filter(rates) if self.method == "discrete" else rates), report
-
-    def settle(self, increment: Tensor) -> Tensor:
-        """Filter a step's increment, unless its stages were filtered."""
-        return increment if self.method == "discrete" else self.band.filter(increment)
+        return rates, report

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels import Kernel
-from torch_offshell.relativity.curvature import christoffel, connection_terms, trace_of_product
+from torch_offshell.relativity.curvature import (
+    christoffel,
+    connection_terms,
+    contracted,
+    trace_of_product,
+)
 from torch_offshell.relativity.geometry import Curvature
 from torch_offshell.relativity.tensors import (
     AXES,
@@ -28,26 +33,24 @@ def _operator_terms(
     unknowns: Components,
     gradient: Components,
     inverse_metric: Components,
-    ricci_flux: Components,
-    constraint_flux: Components,
+    symbols: Components,
+    momentum_flux: Components,
     potentials: Components,
 ) -> list[Components]:
     """The operator as source + ∂_c flux^c, where flux^c = (-8 D^c Φ, (LW)^c_a)."""
     (Phi, *W), du, inverse = unknowns, rows(gradient), symmetric(inverse_metric)
-    Gamma, Gamma_trace = christoffel(ricci_flux)
-    strain = define(
-        lambda a, b: du[a][1 + b] + du[b][1 + a] - 2 * dot([G[a][b] for G in Gamma], W)
-    )
+    Gamma = christoffel(symbols)
+    strain = define(lambda a, b: du[a][1 + b] + du[b][1 + a] - 2 * dot(Gamma[a][b], W))
     LW = product(inverse, strain)
     third_of_trace = total(LW[a][a] for a in AXES) * (1 / 3)
     for a in AXES:
         LW[a][a] = LW[a][a] - third_of_trace
     Phi_flux = [-8 * dot(row, [du[a][0] for a in AXES]) for row in inverse]
     # The flux of M_a is K^c_a - δ^c_a K. Against the trace-free LW it counts as K^c_a.
-    K_mixed = [row[1:] for row in rows(constraint_flux)]
+    K_mixed = rows(momentum_flux)
     sources = [
-        dot(Gamma_trace, Phi_flux) - 2 * trace_of_product(K_mixed, LW),
-        *connection_terms(LW, Gamma, Gamma_trace),
+        dot(contracted(Gamma), Phi_flux) - 2 * trace_of_product(K_mixed, LW),
+        *connection_terms(LW, Gamma),
     ]
     return [
         [source + potential * Phi for source, potential in zip(sources, potentials, strict=True)],
@@ -93,8 +96,8 @@ class LinearisedConstraints:
             unknowns,
             grid.gradient(unknowns),
             curvature.inverse,
-            curvature.ricci_flux,
-            curvature.constraint_flux,
+            curvature.Gamma,
+            curvature.momentum_flux,
             self.potentials,
         )
         return grid.add_divergence(source, flux.unflatten(0, (3, 4))), flux

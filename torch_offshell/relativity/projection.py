@@ -88,7 +88,9 @@ def _improve(band: Band, curvature: Curvature) -> Curvature | None:
 
     before = violation(curvature)
     correction = Correction(curvature, band, regularised=True, exact=True)
-    step, _ = correction.apply_to(torch.zeros_like(curvature.fields), -curvature.constraints, _SOLVER)
+    step, _ = correction.apply_to(
+        torch.zeros_like(curvature.fields), -curvature.constraints, _SOLVER
+    )
     step = band.filter(step)
     for halving in range(_HALVINGS):
         length = 0.5**halving

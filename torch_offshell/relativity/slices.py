@@ -185,4 +185,5 @@ def _require(failure: str, holds: Tensor) -> None:
         failing = (~holds).nonzero()
         member, *point = failing[0].tolist()
         others = f", and at {len(failing) - 1} other points" if len(failing) > 1 else ""
-        raise InputError(f"{failure} at grid point {tuple(point)} of member {member}{others}.")
+        whose = f" of member {member}" if len(holds) > 1 else ""
+        raise InputError(f"{failure} at grid point {tuple(point)}{whose}{others}.")

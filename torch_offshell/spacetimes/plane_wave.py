@@ -37,6 +37,8 @@ def outer(vector: Sequence[float]) -> list[float]:
     return [vector[a] * vector[b] for a, b in PAIRS]
 
 
-def perturb(base: Sequence[Tensor | float], size: Tensor, shape: Sequence[float]) -> list[Tensor | float]:
+def perturb(
+    base: Sequence[Tensor | float], size: Tensor, shape: Sequence[float]
+) -> list[Tensor | float]:
     """Return base + size * shape, leaving alone the components that `shape` does not have."""
     return [old + size * part if part else old for old, part in zip(base, shape, strict=True)]

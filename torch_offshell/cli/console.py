@@ -1,0 +1,119 @@
+"""What a run shows in the terminal: a progress bar, and then a summary."""
+
+import shlex
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from torch_offshell.output.results import Run, describe, last_row, swept
+from torch_offshell.study.plan import Plan
+from torch_offshell.study.runner import Progress
+from torch_offshell.study.session import Announce
+
+_MOST_ROWS, _MOST_REASONS = 50, 10
+_LOG_SECONDS = 60
+"""Between progress lines where there is no terminal, as in a batch job's log."""
+
+
+def plain_console(stderr: bool = False) -> Console:
+    """Return a console that takes no text for markup, and does not fold tables in a log."""
+    console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=stderr)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def watch(work: Callable[[Announce], Run]) -> None:
+    """Do a run under a progress bar, and then summarise it."""
+    console, folders = plain_console(), []
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("gone,"),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=console,
+        refresh_per_second=2,
+        speed_estimate_period=120,
+    )
+
+    def announce(folder: Path, plan: Plan, fused: bool) -> Progress:
+        folders.append(folder)
+        grid = " x ".join(map(str, plan.shape))
+        console.print(
+            f"{folder}: {plan.count} member{'s' * (plan.count > 1)} on {grid} points to "
+            f"t = {plan.study.t_end:g}, on {plan.study.device}."
+        )
+        if fused:
+            console.print("Compiling first: about a minute once, and seconds from then on.")
+        bar.start()
+        logged = 0.0
+
+        def update(done: int, total: int) -> None:
+            nonlocal logged
+            task = bar.task_ids[0] if bar.tasks else bar.add_task("", total=total, completed=done)
+            bar.update(task, completed=done)
+            if not console.is_terminal and (bar.tasks[0].elapsed or 0) > logged + _LOG_SECONDS:
+                logged = bar.tasks[0].elapsed or 0
+                console.print(bar.get_renderable())
+
+        return update
+
+    try:
+        run = work(announce)
+    except (KeyboardInterrupt, OSError):
+        for folder in folders:
+            hint = (
+                f"To continue from the last checkpoint: offshell resume {shlex.quote(str(folder))}"
+            )
+            plain_console(stderr=True).print(hint)
+        raise
+    finally:
+        if folders:
+            bar.stop()
+    _summarise(run, console)
+
+
+def _summarise(run: Run, console: Console) -> None:
+    names, count = swept(run.parameters), len(run.status)
+    columns = {
+        name: run.members[name] for name in ("member", "method", *names, "status", "t_final")
+    }
+    columns |= {
+        name: last_row(run, name) for name in ("l2_h", "l2_m", "error") if name in run.norms
+    }
+    columns["iterations"] = np.nanmean(run.norms["iterations"], axis=1).round(2)
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for member in range(min(count, _MOST_ROWS)):
+        table.add_row(*(_cell(name, column[member]) for name, column in columns.items()))
+    console.print(table)
+    if count > _MOST_ROWS:
+        console.print(f"The other {count - _MOST_ROWS} members are in members.csv.")
+    console.print(", ".join(f"{n} {status}" for status, n in Counter(run.status).items()) + ".")
+    early = [member for member, status in enumerate(run.status) if status != "finished"]
+    for member in early[:_MOST_REASONS]:
+        outcome = f"{run.status[member]}. {run.members['reason'][member]}"
+        console.print(f"Member {member} ({describe(run, member)}) ended early: {outcome}")
+    floored = np.flatnonzero(np.isfinite(run.members["t_floor"]))
+    if len(floored):
+        listed = ", ".join(map(str, floored[:_MOST_REASONS])) + ", ..." * (
+            len(floored) > _MOST_REASONS
+        )
+        console.print(
+            f"Truncation floor hit by member {listed}, first at t = "
+            f"{np.nanmin(run.members['t_floor']):g}: the violation lies outside the kept band. "
+            "Raise --n to lower it."
+        )
+    console.print(f"Results are in {run.path}: see norms.png and report.html.")
+
+
+def _cell(name: str, value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.3e}" if name in ("l2_h", "l2_m", "error") else f"{value:.6g}"
+    return str(value)

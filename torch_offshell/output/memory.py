@@ -1,0 +1,33 @@
+"""Refusing what cannot fit, before trying."""
+
+import psutil
+
+from torch_offshell.errors import InputError
+
+MAX_SLICE_BYTES = 64 * 2**30
+
+
+def gigabytes(count: float) -> str:
+    """Word a number of bytes."""
+    return f"{count / 1e9:,.1f} GB"
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse a need that the machine's free memory does not cover."""
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {gigabytes(needed)} of memory, but {gigabytes(free)} is free. "
+            f"{remedy}."
+        )
+
+
+def require_loadable(numbers: int, what: str) -> None:
+    """Refuse a file whose arrays hold too many numbers, whatever its size on disk."""
+    if 8 * numbers > MAX_SLICE_BYTES:
+        raise InputError(
+            f"{what} holds {gigabytes(8 * numbers)} of fields, past the limit of "
+            f"{MAX_SLICE_BYTES >> 30} GiB."
+        )
+    # Checking the fields makes two more copies.
+    require_memory(3 * 8 * numbers, f"Reading {what}", "Split its members among several files")

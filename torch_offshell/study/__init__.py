@@ -1,0 +1,1 @@
+"""Settings, members, running and resuming them, and the cluster."""

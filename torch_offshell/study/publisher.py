@@ -1,0 +1,115 @@
+"""Keeping a run's files in step with its ledger.
+
+Every file is derived from the ledger. A run that resumes writes them all again, so none can lack
+a row or hold one twice, wherever the last process stopped.
+"""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_offshell import __version__
+from torch_offshell.evolution.batch import COLUMNS, Batch
+from torch_offshell.evolution.fate import FINISHED, RUNNING
+from torch_offshell.evolution.portrait import SPECTRA
+from torch_offshell.numerics.grid import as_box
+from torch_offshell.output import tables
+from torch_offshell.output.boards import Boards, spread
+from torch_offshell.output.fields import write_fields, write_snapshot
+from torch_offshell.output.files import FORMAT, write_text
+from torch_offshell.output.report import write_report
+from torch_offshell.output.results import Run, outcomes
+from torch_offshell.study.ledger import Ledger
+from torch_offshell.study.plan import Plan
+
+_PICTURED_MEMBERS = 4
+
+
+class Publisher:
+    """Writes all of a run's files but `study.toml` and the checkpoints."""
+
+    def __init__(self, folder: Path, plan: Plan, ledger: Ledger, device_name: str) -> None:
+        self._plan, self._ledger = plan, ledger
+        self._box = as_box(plan.study.box or [])
+        norms = dict(zip(COLUMNS, ledger.record.transpose(2, 1, 0), strict=True))
+        if not plan.knows_exact_solution():
+            del norms["error"]
+        # These arrays are views of the ledger's, so they follow it.
+        self._run = Run(
+            path=folder,
+            settings=plan.study.stored(),
+            environment=_environment(plan, device_name),
+            t=plan.times,
+            norms=norms,
+            parameters=plan.parameters,
+            members={"member": np.arange(plan.count), **plan.members},
+            spectra=dict(zip(SPECTRA, ledger.spectra.transpose(1, 0, 2), strict=True)),
+        )
+        self.pictured = spread(plan.count, min(_PICTURED_MEMBERS, plan.study.tensorboard_members))
+        self.write_members()
+        tables.write_norms(self._run)
+        write_text(folder / "run.json", json.dumps(self._run.environment, indent=2) + "\n")
+        self._boards = Boards(self._run, plan.study.tensorboard_members)
+        self._enveloped = 0
+        self._add_to_boards(range(plan.count), slice(None), list(ledger.images))
+
+    def add_leg(self, batch: Batch, steps: slice, images: list[tuple[int, int]]) -> None:
+        """Append what a leg has just added to the ledger."""
+        tables.append_norms(self._run, batch.members, steps)
+        self._add_to_boards(batch.members.tolist(), steps, images)
+
+    def _add_to_boards(self, members: Any, steps: slice, images: list[tuple[int, int]]) -> None:
+        self._boards.add_members(members, steps)
+        for member, step in images:
+            self._boards.add_image(member, step, self._ledger.images[member, step])
+        complete = self._ledger.step + 1
+        if complete > self._enveloped:
+            self._boards.add_envelopes(slice(self._enveloped, complete))
+            self._enveloped = complete
+
+    def write_members(self) -> None:
+        """Write `members.csv` and `spectra.csv` as things stand."""
+        count = self._plan.count
+        status, reason = np.empty(count, dtype=object), np.empty(count, dtype=object)
+        t_final = np.empty(count)
+        for batch in self._ledger.batches:
+            arrived = batch.step == self._plan.steps
+            status[batch.members] = [
+                FINISHED if s == RUNNING and arrived else s for s in batch.status
+            ]
+            reason[batch.members], t_final[batch.members] = batch.reason, batch.t
+        self._run.members.update(status=status, t_final=t_final, reason=reason)
+        self._run.members.update(outcomes(self._run))
+        tables.write_members(self._run)
+        tables.write_spectra(self._run)
+
+    def write_snapshot(self, step: int) -> None:
+        """Write the slices of a report time that every chunk has just reached."""
+        time = float(self._plan.times[step])
+        write_snapshot(self._run.path / "snapshots", time, self._ledger.batches, self._box)
+
+    def finish(self) -> Run:
+        """Write the final files, and return the results."""
+        write_fields(self._run.path / "final.h5", self._ledger.batches, self._box)
+        tables.write_norms(self._run)
+        self.write_members()
+        self._boards.add_outcomes()
+        write_report(self._run)
+        return self._run
+
+
+def _environment(plan: Plan, device_name: str) -> dict[str, Any]:
+    versions = {"torch-offshell": __version__, "python": platform.python_version()}
+    return {
+        "format": FORMAT,
+        "versions": versions
+        | {name: version(name) for name in ("torch", "numpy", "scipy", "h5py")},
+        "platform": platform.platform(),
+        "device": plan.study.device,
+        "device_name": device_name,
+        "parameters": list(plan.parameters),
+    }

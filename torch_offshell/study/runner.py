@@ -1,0 +1,134 @@
+"""The loop that hands out legs, takes in their results, and writes checkpoints."""
+
+import heapq
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torch_offshell.evolution.stepper import Step
+from torch_offshell.output.results import Run
+from torch_offshell.study.checkpoints import Checkpoints
+from torch_offshell.study.executors import Executor
+from torch_offshell.study.job import Leg
+from torch_offshell.study.ledger import Ledger
+from torch_offshell.study.plan import Plan
+from torch_offshell.study.publisher import Publisher
+from torch_offshell.study.signals import Stop
+
+Progress = Callable[[int, int], None]
+"""Told how many member-steps are done, and how many there are."""
+
+_EARLY_IMAGES = 8
+"""H is pictured after each of this many legs, then after 16, 32, ... and after the last."""
+
+_TABLE_SECONDS = 10.0
+
+
+@dataclass
+class Runner:
+    """Takes a ledger to the plan's end. The chunk that is furthest behind always goes next."""
+
+    plan: Plan
+    ledger: Ledger
+    publisher: Publisher
+    checkpoints: Checkpoints
+    executor: Executor
+    progress: Progress
+    _stop: Stop = field(default_factory=Stop)
+
+    def run(self) -> Run:
+        """Finish the run. On SIGINT or SIGTERM, write a checkpoint and raise KeyboardInterrupt."""
+        plan, ledger = self.plan, self.ledger
+        self._fused = plan.is_fused(ledger)
+        self._done = sum(max(batch.step, 0) * len(batch.members) for batch in ledger.batches)
+        self._saved_at = self._table_due = time.monotonic()
+        self._unsaved = False
+        self._report(0)
+        with self._stop.listening():
+            try:
+                # All chunks meet at the start, at each snapshot and at the end.
+                for meeting in sorted({0, *plan.snapshot_steps, plan.steps}):
+                    self._bring_all_to(meeting)
+                    together = all(batch.step == meeting for batch in ledger.batches)
+                    if together and meeting in plan.snapshot_steps:
+                        self.publisher.write_snapshot(meeting)
+                    if meeting in (0, plan.steps):
+                        self._save()
+            except KeyboardInterrupt:
+                self._save()
+                self.publisher.write_members()
+                raise
+            return self.publisher.finish()
+
+    def _bring_all_to(self, meeting: int) -> None:
+        batches = self.ledger.batches
+        waiting = sorted((b.step, chunk) for chunk, b in enumerate(batches) if b.step < meeting)
+        under_way = 0
+        while waiting or under_way:
+            with self._stop.allowed():
+                if waiting and under_way < self.executor.capacity():
+                    _, chunk = heapq.heappop(waiting)
+                    leg = None if len(batches[chunk].running) else self._idle_leg(chunk)
+                    if leg is None:
+                        self.executor.submit(chunk, self.plan.job(batches[chunk], self._fused))
+                        under_way += 1
+                        continue
+                else:
+                    self._in_flight = 0
+                    chunk, leg = self.executor.collect(self._observe)
+                    under_way -= 1
+            self._enter(chunk, leg)
+            if leg.batch.step < meeting:
+                heapq.heappush(waiting, (leg.batch.step, chunk))
+            self._keep_files_fresh()
+
+    def _idle_leg(self, chunk: int) -> Leg:
+        """Return the next leg of a chunk whose members have all ended, which takes no work."""
+        batch = self.ledger.batches[chunk]
+        stop = batch.step + len(self.plan.job(batch).times) - 1
+        record = self.ledger.record[batch.step + 1 : stop + 1, batch.members]
+        return Leg(
+            replace(batch, step=stop), record, self.ledger.spectra[batch.members], np.empty(0)
+        )
+
+    def _enter(self, chunk: int, leg: Leg) -> None:
+        ledger, before, batch = self.ledger, self.ledger.batches[chunk], leg.batch
+        steps, is_last = slice(before.step + 1, batch.step + 1), batch.step == self.plan.steps
+        ledger.batches[chunk] = batch
+        ledger.record[steps, batch.members] = leg.record
+        ledger.spectra[batch.members] = leg.spectra
+        if is_last:
+            ledger.before_last[chunk] = before
+        images = {}
+        number = self.plan.leg_ends.index(batch.step)
+        if is_last or number <= _EARLY_IMAGES or number.bit_count() == 1:
+            for place in batch.running:
+                if batch.members[place] in self.publisher.pictured:
+                    images[int(batch.members[place]), batch.step] = leg.planes[place].copy()
+        ledger.images |= images
+        self._unsaved = True
+        self.publisher.add_leg(batch, steps, list(images))
+        self._done += (batch.step - max(before.step, 0)) * len(batch.members)
+        self._report(0)
+
+    def _keep_files_fresh(self) -> None:
+        if time.monotonic() - self._saved_at >= self.plan.study.checkpoint_every:
+            self._save()
+        if (now := time.monotonic()) >= self._table_due:
+            self.publisher.write_members()
+            # A large table is rewritten less often, so that it never takes 1 % of the time.
+            self._table_due = now + max(_TABLE_SECONDS, 100 * (time.monotonic() - now))
+
+    def _save(self) -> None:
+        if self._unsaved:
+            self.checkpoints.save(self.plan.study, self.ledger)
+        self._saved_at, self._unsaved = time.monotonic(), False
+
+    def _observe(self, step: Step) -> None:
+        self._in_flight += int((step.row >= 0).sum())
+        self._report(self._in_flight)
+
+    def _report(self, in_flight: int) -> None:
+        self.progress(self._done + in_flight, self.plan.steps * self.plan.count)
