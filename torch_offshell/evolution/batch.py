@@ -34,7 +34,7 @@ class Batch:
         state: Their last good slices, (component, member, nx, ny, nz).
         step: The report time that the running members have reached, or -1 before the start.
         t: The time of each last good slice.
-        baseline: What `fate.baseline` measured at the start.
+        baseline: What `fate.baseline` describes.
     """
 
     members: NDArray[np.int64]
@@ -50,7 +50,7 @@ class Batch:
         """Return a batch that has not been measured yet."""
         count = len(members)
         status, reason = (RUNNING,) * count, ("",) * count
-        return cls(members, state, -1, np.zeros(count), status, reason, np.zeros((count, 4)))
+        return cls(members, state, -1, np.zeros(count), status, reason, np.zeros((count, 5)))
 
     @property
     def running(self) -> NDArray[np.int64]:

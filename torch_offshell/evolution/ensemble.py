@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import require_positive
-from torch_offshell.evolution import gradients, schedule
+from torch_offshell.evolution import schedule
+from torch_offshell.evolution.gradients import Tape
 from torch_offshell.evolution.batch import COLUMNS, Batch
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.fate import FINISHED, RUNNING
@@ -105,10 +106,10 @@ def evolve(
     def legs() -> Iterator[tuple[Batch, Array, Tensor]]:
         for members in chunks:
             batch = Batch.start(members, state[:, members[0] : members[-1] + 1])
-            records, norms = [], []
+            records, norms, tape = [], [], Tape(stepper, closures)
             for stop in schedule.leg_ends(steps, length):
                 if differentiated:
-                    batch, record, tracked = gradients.advance(stepper, batch, stop, closures)
+                    batch, record, tracked = tape.advance(batch, stop)
                 else:
                     batch, record = stepper.advance(batch, stop)
                     tracked = to_device(record[:, :, :2], state)

@@ -18,18 +18,30 @@ MAX_LAW_SUBSTEPS = 10_000
 _MAX_PACE_GROWTH = 50
 _RUNAWAY_GROWTH = 100
 _RUNAWAY_SIZE = 10
-_DEGENERATE = 0.1
+_DEGENERATE = 0.05
 """A slice is degenerating once its least det g has fallen to this fraction of the first."""
 
 
 def baseline(vitals: Vitals, lowest_k_squared: Array) -> Array:
-    """Return what later slices are compared with, as (member, 4)."""
-    return np.stack([vitals.violation, vitals.pace, vitals.least_det, lowest_k_squared], axis=1)
+    """Return what later slices are compared with, as (member, 5).
+
+    The last column is the least det g that a trusted slice has had, and is kept up to date.
+    """
+    first = [vitals.violation, vitals.pace, vitals.least_det, lowest_k_squared]
+    return np.stack([*first, vitals.least_det], axis=1)
+
+
+def _is_trusted(vitals: Vitals, baseline: Array) -> NDArray[np.bool_]:
+    """A slice that is mostly violation says nothing about the spacetime."""
+    return vitals.l2_h <= np.maximum(vitals.curvature, baseline[:, 0])
 
 
 @dataclass
 class Attempt:
-    """One step of some members: their vitals before and after it, and its solves."""
+    """One step of some members: their vitals before and after it, and its solves.
+
+    Making one judges the step, and brings `baseline` up to date.
+    """
 
     before: Vitals
     after: Vitals
@@ -40,13 +52,14 @@ class Attempt:
     method: str
 
     def __post_init__(self) -> None:
-        after, (violation, pace, _, unit) = self.after, self.baseline.T
+        after, (violation, pace, _, unit, trusted_det) = self.after, self.baseline.T
         self._too_stiff = ~(self.law_pace * self.dt <= MAX_LAW_SUBSTEPS)
         self._not_finite = ~np.isfinite(after.violation + after.pace)
         self._singular_metric = (after.least_det <= 0) | (after.least_minor <= 0)
         self._too_fast = after.pace > _MAX_PACE_GROWTH * np.maximum(pace, 1 / self.dt)
         self._runaway = after.violation > np.maximum(
-            _RUNAWAY_GROWTH * violation, _RUNAWAY_SIZE * (unit + self.before.curvature)
+            _RUNAWAY_GROWTH * violation,
+            _RUNAWAY_SIZE * self.before.curvature + unit / _RUNAWAY_SIZE,
         )
         self.failed: NDArray[np.bool_] = (
             self._too_stiff
@@ -57,6 +70,8 @@ class Attempt:
         )
         for report in self.reports:
             self.failed |= report.status != CONVERGED
+        counts = ~self.failed & _is_trusted(after, self.baseline)
+        np.minimum(trusted_det, after.least_det, out=trusted_det, where=counts)
 
     def verdict(self, member: int, t: float) -> tuple[str, str]:
         """Return the status and the reason of a failed member, whose last good slice is at `t`."""
@@ -68,23 +83,20 @@ class Attempt:
         if self._too_stiff[member]:
             seen = f"the law was not finite, or needed over {MAX_LAW_SUBSTEPS} substeps in a step"
             return UNSTABLE, seen, "Check the law, and lower its rate or --dt"
-        shrinkage = before.least_det[member] / self.baseline[member, 2]
-        # A slice that is mostly violation says nothing about the spacetime.
-        trusted = before.l2_h[member] < max(before.curvature[member], self.baseline[member, 0])
-        degenerating = trusted and shrinkage < _DEGENERATE
+        _, _, first_det, _, trusted_det = self.baseline[member]
+        degenerating = trusted_det < _DEGENERATE * first_det
+        trusted = _is_trusted(before, self.baseline)[member]
         if (
             self.method == "paper"
             and not degenerating
             and to_host(self.reports[0].singular)[member]
         ):
-            seen = (
-                "the uniform mode of the operator was singular: uniform Φ cannot move the mean of H"
-            )
+            seen = "the uniform mode was singular: a uniform Φ cannot move the mean of H"
             return UNSOLVED, seen, "Use --method discrete"
         broke = self._singular_metric[member] or self._too_fast[member]
         unsolved = next((r for r in self.reports if r.status[member] != CONVERGED), None)
         if degenerating or (trusted and broke and not unsolved and not self._runaway[member]):
-            seen = f"the metric degenerated: the least det g had fallen to {before.least_det[member]:.3g}"
+            seen = f"the metric degenerated: det g had fallen from {first_det:.3g} to {trusted_det:.3g}"
             return COLLAPSED, seen, "Stop earlier, or try --slicing harmonic or 1+log"
         if unsolved and unsolved.status[member] != NOT_FINITE:
             seen = (

@@ -5,7 +5,7 @@ steps, and then differentiates them one at a time, last first. With legs of sqrt
 holds 2 sqrt(N) states and the graph of one step.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,53 +16,61 @@ from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.stepper import Step, Stepper
 from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.extrapolation import Extrapolator
+from torch_offshell.numerics.implicit import Replay
+from torch_offshell.numerics.runge_kutta import NODES
 from torch_offshell.relativity.inspection import constraint_norms
 
 
 @dataclass
-class _Remembered:
-    """A `Guess` that knows the answer from the repeated leg."""
+class Tape:
+    """What the legs of one batch share in the backward pass."""
 
-    difference: Tensor | None
+    stepper: Stepper
+    closures: Closures
+    _positions: list[int] = field(default_factory=list)
+    _adjoints: list[Extrapolator] = field(default_factory=list)
 
-    def predict(self, base: Tensor) -> Tensor:
-        return base if self.difference is None else base + self.difference
+    def advance(self, batch: Batch, stop: int) -> tuple[Batch, Array, Tensor]:
+        """Do `stepper.advance` with a differentiable state, and norms (step, member, 2) as well."""
+        outcome: list[tuple[Batch, Array]] = []
+        plan = self, replace(batch, state=batch.state.detach()), stop
+        state, norms = _Leg.apply(plan, outcome, batch.state, *self.closures.tensors)
+        new_batch, record = outcome.pop()
+        return replace(new_batch, state=state), record, norms
 
-    def record(self, vector: Tensor) -> None:
-        """Keep nothing: each stage is replayed once."""
-
-
-def advance(
-    stepper: Stepper, batch: Batch, stop: int, closures: Closures
-) -> tuple[Batch, Array, Tensor]:
-    """Do `stepper.advance` with a differentiable state, and norms (step, member, 2) as well."""
-    outcome: list[tuple[Batch, Array]] = []
-    plan = stepper, replace(batch, state=batch.state.detach()), stop, closures
-    state, norms = _Leg.apply(plan, outcome, batch.state, *closures.tensors)
-    new_batch, record = outcome.pop()
-    return replace(new_batch, state=state), record, norms
+    def replays(self, step: Step, differences: list[Tensor]) -> list[Replay]:
+        """Pair each stage's solution with the history of its transposed solves."""
+        if step.positions.tolist() != self._positions:
+            self._positions, self._adjoints = (
+                step.positions.tolist(),
+                [Extrapolator() for _ in NODES],
+            )
+        return list(map(Replay, differences, self._adjoints))
 
 
 class _Leg(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, plan: Any, outcome: list[Any], *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        stepper, batch, stop, _ = ctx.plan = plan
+        tape, batch, stop = ctx.plan = plan
         ctx.save_for_backward(*inputs)  # So that changing one in place is caught.
-        new_batch, record = stepper.advance(batch, stop)
+        new_batch, record = tape.stepper.advance(batch, stop)
         outcome.append((new_batch, record))
         return new_batch.state.clone(), to_device(record[:, :, :2], batch.state)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_state: Tensor, of_norms: Tensor) -> tuple[Tensor | None, ...]:
-        stepper, batch, stop, closures = ctx.plan
+        tape, batch, stop = ctx.plan
+        stepper, closures = tape.stepper, tape.closures
         of_closures = [torch.zeros_like(tensor) for tensor in ctx.saved_tensors[1:]]
         of_state = of_state.clone()
         steps = _repeat(stepper, batch, stop)
         closures.replaying = True
         try:
             while steps:
-                step, guesses = steps.pop()
+                step, differences = steps.pop()
+                guesses = tape.replays(step, differences)
                 places = to_device(step.positions, of_state, torch.int64)
                 rows = to_device(step.row, of_state, torch.int64)
                 weights = torch.where(rows[:, None] >= 0, of_norms[rows, places], 0).T
@@ -82,7 +90,7 @@ class _Leg(torch.autograd.Function):
         return None, None, stepper.equations.band.filter(of_state), *of_closures
 
 
-def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[_Remembered]]]:
+def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[Tensor]]]:
     """Return the accepted steps of a leg. A batch's start counts as a step of size zero."""
     if batch.step < 0:
         everyone, start = batch.running, stepper.equations.band.filter(batch.state).detach()
@@ -97,7 +105,7 @@ def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[
             positions, t, size, row = (
                 a[good] for a in (step.positions, step.t, step.size, step.row)
             )
-            guesses = [_Remembered(guess.latest(kept)) for guess in step.guesses]
+            guesses = [d[kept] for guess in step.guesses if (d := guess.latest) is not None]
             steps.append(
                 (Step(positions, step.state[:, kept], t, size, good[good], row, []), guesses)
             )
@@ -109,14 +117,14 @@ def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[
 def _replay(
     stepper: Stepper,
     step: Step,
-    guesses: list[_Remembered],
+    guesses: list[Replay],
     members: Tensor,
     of_state: Tensor,
     of_norms: Tensor,
 ) -> Tensor:
     """Take a step with gradients on, and contract its results with the gradients of the loss."""
     state = step.state
-    if guesses:
+    if step.size.any():
         state, _ = stepper.step([stepper.stage(state, members, step.t)], step.size, guesses)
     if stepper.gauge.is_trivial and not of_norms.any():
         return (state * of_state).sum()

@@ -17,7 +17,8 @@ from torch_offshell.numerics.extrapolation import Extrapolator
 from torch_offshell.numerics.kernels import fusion
 from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 from torch_offshell.relativity.adm import ExactSolution, Stage
-from torch_offshell.relativity.correction import Guess, SolveReport
+from torch_offshell.numerics.implicit import Guess
+from torch_offshell.relativity.correction import SolveReport
 from torch_offshell.relativity.gauges import Gauge
 from torch_offshell.relativity.methods import Equations
 
@@ -79,7 +80,7 @@ class Stepper:
 
         def rates(index: int, at: Tensor) -> Tensor:
             stage = self.stage(at, members, t + NODES[index] * size) if index else start.pop()
-            result, report = self.equations.rates(stage, guesses[index])
+            result, report = self.equations.rates(stage, guesses[index] if guesses else None)
             reports.extend([report] if report else [])
             return result
 
@@ -97,7 +98,9 @@ class Stepper:
         record = np.full((stop - batch.step, len(batch.members), len(COLUMNS)), np.nan)
         if not len(batch.running):
             return replace(batch, step=stop), record
-        with torch.no_grad(), fusion(self.fused), np.errstate(all="ignore"):
+        # Inference mode saves a fifth of the overhead, but gradients could not use its tensors.
+        untracked = torch.inference_mode() if self.fused else torch.no_grad()
+        with untracked, fusion(self.fused), np.errstate(all="ignore"):
             if batch.step < 0:
                 return self._measure_start(batch, record), record
             return self._run(batch, stop, record, observe), record
@@ -123,7 +126,7 @@ class Stepper:
     def _run(
         self, batch: Batch, stop: int, record: Array, observe: Callable[[Step], None] | None
     ) -> Batch:
-        final, final_t = batch.state.clone(), batch.t.copy()
+        final, final_t, baselines = batch.state.clone(), batch.t.copy(), batch.baseline.copy()
         status, reason = list(batch.status), list(batch.reason)
         # These describe the members in flight, and shrink as members arrive or end.
         positions = batch.running
@@ -147,9 +150,9 @@ class Stepper:
             new_t = np.where(landed, goal, t + size)
             current.append(self.stage(new_state, members, new_t))
             new_state, before, vitals = current[0].state, vitals, self._monitor.measure(current[0])
-            baseline, method = batch.baseline[positions], self.equations.method
+            baseline, method = baselines[positions], self.equations.method
             attempt = fate.Attempt(before, vitals, reports, baseline, law_pace, self.dt, method)
-            failed = attempt.failed
+            failed, baselines[positions] = attempt.failed, baseline
             landed &= ~failed
             row = np.where(landed, reached - batch.step, -1)
             record[row[landed], positions[landed]] = _rows(vitals, effort.add(reports, landed))[
@@ -175,7 +178,13 @@ class Stepper:
                     guess.keep(kept)
                 current[0] = self.stage(new_state[:, kept], members[kept], new_t[stay])
         return replace(
-            batch, state=final, step=stop, t=final_t, status=tuple(status), reason=tuple(reason)
+            batch,
+            state=final,
+            step=stop,
+            t=final_t,
+            status=tuple(status),
+            reason=tuple(reason),
+            baseline=baselines,
         )
 
 

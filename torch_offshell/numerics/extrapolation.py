@@ -41,9 +41,10 @@ class Extrapolator:
             self._order += self._order == len(differences) - 1
         self._differences = differences[:DEPTH]
 
-    def latest(self, members: Tensor) -> Tensor | None:
-        """Return a copy of these members' newest vectors, if any were recorded."""
-        return self._differences[0][members] if self._differences else None
+    @property
+    def latest(self) -> Tensor | None:
+        """The newest vector, if any. The next `record` overwrites it."""
+        return self._differences[0] if self._differences else None
 
     def keep(self, members: Tensor) -> None:
         """Forget all but the members with these indices."""

@@ -35,6 +35,7 @@ class Solution(NamedTuple):
     """What `solve` returns: the vectors on the device and each member's statistics on the host."""
 
     x: Tensor
+    remainder: Tensor  # b - A x
     status: NDArray[np.int64]
     iterations: NDArray[np.int64]
     residual: Array
@@ -88,7 +89,7 @@ def gmres(
     def flattened(function: LinearMap) -> LinearMap:
         return lambda vector: function(vector.reshape(b.shape)).flatten(1)
 
-    x, status, iterations, residual = solve(
+    x, _, status, iterations, residual = solve(
         flattened(operator),
         b.flatten(1),
         None if x0 is None else x0.flatten(1),
@@ -155,7 +156,7 @@ def solve(
         ):
             status[active & met] = code
             active &= ~met
-    return Solution(x, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm))
+    return Solution(x, r * unit, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm))
 
 
 def _norm(vectors: Tensor) -> Tensor:

@@ -3,16 +3,36 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import to_device
+from torch_offshell.numerics.extrapolation import Extrapolator
 from torch_offshell.numerics.gmres import CONVERGED, LinearMap, Solution, solve
+
+
+@dataclass
+class Replay:
+    """Stands in for the extrapolator when a solve is repeated to be differentiated.
+
+    Attributes:
+        difference: x - b, as the first solve recorded it.
+        adjoint: The extrapolator of the transposed solves.
+    """
+
+    difference: Tensor
+    adjoint: Extrapolator
+
+
+Guess = Extrapolator | Replay
+"""What is known of x - b, which is small because the operator is preconditioned."""
 
 
 @dataclass(frozen=True)
 class Solver:
-    """GMRES with fixed settings. Where gradients are recorded, the solution carries them."""
+    """GMRES with fixed settings, for an operator that is near the identity."""
 
     tolerance: float = 1e-6
     restart: int = 30
@@ -22,32 +42,41 @@ class Solver:
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance must lie between 0 and 1, but it is {self.tolerance}.")
 
-    def __call__(self, operator: LinearMap, b: Tensor, guess: Tensor | None) -> Solution:
-        """Solve operator(x) = b for vectors (member, size)."""
-        solution = solve(operator, b, guess, self.tolerance, self.restart, self.max_iterations)
-        if not b.requires_grad:
-            return solution
+    def __call__(self, operator: LinearMap, b: Tensor, guess: Guess | None) -> Solution:
+        """Solve operator(x) = b for vectors (member, size). A replayed solution has gradients."""
+        if not isinstance(guess, Replay):
+            return self._iterate(operator, b, guess)
         # A change of the inputs moves x by A⁻¹ times the change of b - A x at fixed x.
-        x = solution.x.detach().requires_grad_()
-        return solution._replace(x=_Implicit.apply(b - operator(x), (x, self)))
+        x = (b.detach() + guess.difference).requires_grad_()
+        tracked = _Implicit.apply(b - operator(x), (x, self, guess.adjoint))
+        zeros = np.zeros(len(b), dtype=np.int64)
+        return Solution(tracked, torch.zeros_like(x), zeros + CONVERGED, zeros, 0.0 * zeros)
+
+    def _iterate(self, operator: LinearMap, b: Tensor, guess: Extrapolator | None) -> Solution:
+        x0 = guess.predict(b) if guess else b
+        solution = solve(operator, b, x0, self.tolerance, self.restart, self.max_iterations)
+        if guess:
+            # x + residual is a better solution than x, at no cost: one Richardson iteration.
+            guess.record((solution.x - b).add_(solution.remainder))
+        return solution
 
 
 class _Implicit(torch.autograd.Function):
     """Returns x, and hands the residual b - A x the gradient A⁻ᵀ (gradient of x)."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solved: tuple[Tensor, Solver]) -> Tensor:
+    def forward(ctx: Any, residual: Tensor, solved: tuple[Tensor, Solver, Extrapolator]) -> Tensor:
         ctx.save_for_backward(residual)
         ctx.solved = solved
         return solved[0].detach().clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (residual,), (x, solver) = ctx.saved_tensors, ctx.solved
+        (residual,), (x, solver, guess) = ctx.saved_tensors, ctx.solved
 
         def transposed(vector: Tensor) -> Tensor:
             return -torch.autograd.grad(residual, x, vector, retain_graph=True)[0]
 
-        adjoint = solver(transposed, gradient.detach(), None)
-        failed = torch.as_tensor(adjoint.status != CONVERGED, device=x.device)
+        adjoint = solver(transposed, gradient, guess)
+        failed = to_device(adjoint.status != CONVERGED, x, torch.bool)
         return adjoint.x.masked_fill(failed[:, None], torch.nan), None

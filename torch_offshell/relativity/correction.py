@@ -1,7 +1,7 @@
 """The linear system L u = Λ of one stage, with its uniform modes bordered, and its solution."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.band import Band
 from torch_offshell.numerics.device import Array, to_host
-from torch_offshell.numerics.implicit import Solver
+from torch_offshell.numerics.implicit import Guess, Solver
 from torch_offshell.relativity.geometry import Curvature
 from torch_offshell.relativity.operator import LinearisedConstraints
 from torch_offshell.relativity.preconditioners import DiagonalInverse, FourierInverse
@@ -19,16 +19,6 @@ from torch_offshell.relativity.uniform import (
     control_mean_hamiltonian,
     uniform_vector,
 )
-
-
-class Guess(Protocol):
-    """Predicts how far the solution of the preconditioned system lies from its right-hand side."""
-
-    def predict(self, base: Tensor) -> Tensor:
-        """Return `base` plus the predicted difference."""
-
-    def record(self, vector: Tensor) -> None:
-        """Note the difference that was found."""
 
 
 @dataclass
@@ -90,32 +80,21 @@ class Correction:
         demand_hat = self._band.analyse(demand).transpose(0, 1).contiguous()
         means = demand_hat[:, :, 0]
         b = self._as_rows(demand_hat)
-        solution = solver(self._apply, b, guess.predict(b) if guess else b)
+        driven = self._drive_mean_momentum(means, b, solver) if self._regularised else None
+        if driven:
+            b, means = b - driven.rows, means - driven.means
+        solution = solver(self._apply, b, guess)
         response = self._respond(solution.x)
-        if guess:
-            # y + residual is a better solution than y, at no cost: one Richardson iteration.
-            guess.record(solution.x - response.rows)
-        status, iterations, residual, flux = *solution[1:], response.flux
-        left = means - response.means
-
-        if self._regularised and (wanted := self._mean_momentum(left, b, solver)) is not None:
-            driven = self._drive_mean_momentum(wanted)
-            solution = solver(self._apply, b - driven.rows, solution.x - driven.rows)
-            response = self._respond(solution.x)
-            status, iterations = (
-                np.maximum(status, solution.status),
-                iterations + solution.iterations,
-            )
-            residual, flux = solution.residual, response.flux + driven.flux
-            left = means - response.means - driven.means
+        flux = response.flux + driven.flux if driven else response.flux
 
         s = solution.x[:, 0]
         tau = None if self._control.tau is None else s * self._control.tau
         corrected = self._operator.correct(rates, response.Phi, flux, tau)
         # Any rest of the mean of H beyond the slack is the solver's residual, not an obstruction.
-        obstruction = torch.cat([(s * self._control.slack)[:, None], left[:, 1:]], dim=1).detach()
-        size = torch.linalg.vector_norm(obstruction, dim=1)
-        return corrected, SolveReport(status, iterations, residual, size, self._control.singular)
+        left = (means - response.means).detach()
+        left[:, 0] = (s * self._control.slack).detach()
+        obstruction = torch.linalg.vector_norm(left, dim=1)
+        return corrected, SolveReport(*solution[2:], obstruction, self._control.singular)
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales
@@ -158,16 +137,18 @@ class Correction:
             result = self._curvature.constraint_tangent(self._band.filter(change))
         return unknowns[0], flux, self._band.analyse(result).transpose(0, 1).contiguous()
 
-    def _mean_momentum(self, left: Tensor, b: Tensor, solver: Solver) -> Tensor | None:
-        """Return what the mean of M_a still lacks, unless that is negligible for all members."""
-        wanted = left[:, 1:]
-        if b.requires_grad:
-            return wanted  # Its derivative need not be negligible.
-        size = torch.linalg.vector_norm(wanted * self._row_scales[:, 1:, 0], dim=1)
-        matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
-        return wanted * matters[:, None] if to_host(matters).any() else None
+    def _drive_mean_momentum(self, means: Tensor, b: Tensor, solver: Solver) -> _Response | None:
+        """Return the response to a uniform W that meets the demand on the mean of M_a.
 
-    def _drive_mean_momentum(self, wanted: Tensor) -> _Response:
+        Symmetric data makes no such demand, and is spared the work. Its derivative may make one.
+        """
+        size = torch.linalg.vector_norm(means[:, 1:] * self._row_scales[:, 1:, 0], dim=1)
+        matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
+        if not (b.requires_grad or to_host(matters).any()):
+            return None
+        # The other modes move this mean too. To leading order their y is b.
+        wanted = (means - self._respond(b).means)[:, 1:]
+        wanted = wanted - wanted.detach() * ~matters[:, None]
         unknowns_hat = torch.zeros_like(self._control.unknowns_hat)
         unknowns_hat[:, 1:, 0] = uniform_vector(self._curvature, self._band, self._fourier, wanted)
         Phi, flux, result_hat = self._operate(unknowns_hat)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_offshell.errors import unknown
 from torch_offshell.numerics.band import Band
-from torch_offshell.numerics.implicit import Solver
+from torch_offshell.numerics.implicit import Guess, Solver
 from torch_offshell.relativity.adm import Stage
-from torch_offshell.relativity.correction import Correction, Guess, SolveReport
+from torch_offshell.relativity.correction import Correction, SolveReport
 from torch_offshell.relativity.laws import Law, decay, demanded_rates
 from torch_offshell.relativity.preconditioners import PRECONDITIONERS
 

@@ -96,6 +96,6 @@ def _improve(band: Band, curvature: Curvature) -> Curvature | None:
         length = 0.5**halving
         trial = Curvature(curvature.grid, curvature.fields + length * step)
         positive = is_positive_definite(unpack(trial.fields[:6])).all()
-        if positive and violation(trial) < (1 - 0.1 * length) * before:
+        if positive and violation(trial) < (1 - 0.3 * length) * before:
             return trial
     return None

@@ -22,7 +22,7 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
 
 SHIFTED_GAUGE_WAVE = Spacetime(
     fields,
-    n=(40, 1, 1),
+    n=(32, 1, 1),
     dt=0.005,
     t_end=2.0,
     parameters={"amplitude": 0.5},

@@ -1,0 +1,53 @@
+"""What the checks share."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import torch_offshell as offshell
+
+WORK = Path("runs", "validation")
+DOCS = Path(__file__).parents[2] / "docs"
+shortfalls: list[str] = []
+
+
+def study(name: str, bundled: str | None = None, /, **settings: Any) -> offshell.Run:
+    """Run a study, or pick it up where an earlier call left it."""
+    folder = WORK / name
+    if (folder / "final.h5").exists():
+        return offshell.load_run(folder)
+    if (folder / "study.toml").exists():
+        return offshell.resume(folder)
+    return offshell.run(bundled, out=folder, **settings)
+
+
+def row(*cells: object) -> str:
+    """Format a table's row, with two significant digits for floats."""
+    texts = (f"{cell:.1e}" if isinstance(cell, float) and cell else str(cell) for cell in cells)
+    return f"| {' | '.join(texts)} |"
+
+
+def header(*titles: str) -> str:
+    """Format a table's head."""
+    return f"{row(*titles)}\n{'|---' * len(titles)}|"
+
+
+def expect(holds: object, target: str) -> None:
+    """Note a target that was missed."""
+    if not holds:
+        shortfalls.append(target)
+
+
+def at(run: offshell.Run, column: str, t: float) -> NDArray[np.float64]:
+    """Return each member's value at the report time nearest to t."""
+    return run.norms[column][:, np.abs(run.t - t).argmin()]
+
+
+def deviation(norm: Any, t: Any, rate: float = 0.4) -> NDArray[np.float64]:
+    """Return each member's largest relative distance from exp(-rate t). A zero start gives 0."""
+    norm, t = np.asarray(norm), np.asarray(t)
+    starts = norm[:, 0] > 1e-13
+    law = np.where(starts, norm[:, 0], 1)[:, None] * np.exp(-rate * t)
+    return np.where(starts, np.abs(norm / law - 1).max(axis=1), 0)
