@@ -10,7 +10,7 @@ from .common import expect, header, row, study
 # Without noise the one-dimensional gauge waves satisfy the constraints exactly.
 _NOISE = [0.0, 1e-10]
 TESTS: dict[str, dict[str, Any]] = {
-    "gauge-wave": {"dt": 0.00625, "noise": _NOISE},
+    "gauge-wave": {"dt": 0.007, "noise": _NOISE},
     "shifted-gauge-wave": {"dt": 0.008, "noise": _NOISE},
     "robust-stability": {},
     "linear-wave": {"dt": 0.025},

@@ -86,11 +86,8 @@ class Attempt:
         _, _, first_det, _, trusted_det = self.baseline[member]
         degenerating = trusted_det < _DEGENERATE * first_det
         trusted = _is_trusted(before, self.baseline)[member]
-        if (
-            self.method == "paper"
-            and not degenerating
-            and to_host(self.reports[0].singular)[member]
-        ):
+        singular = self.reports[0].singular if self.reports else None
+        if singular is not None and not degenerating and to_host(singular)[member]:
             seen = "the uniform mode was singular: a uniform Φ cannot move the mean of H"
             return UNSOLVED, seen, "Use --method discrete"
         broke = self._singular_metric[member] or self._too_fast[member]

@@ -10,7 +10,7 @@ from torch_offshell.errors import InputError, require_positive
 from torch_offshell.evolution.schedule import report_times
 from torch_offshell.numerics import gmres
 from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.extrapolation import Extrapolator
+from torch_offshell.numerics.extrapolation import Extrapolator, chain
 from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 
 Function = Callable[[Tensor], Tensor]
@@ -116,7 +116,7 @@ def evolve_system(
     if not isinstance(C, Tensor) or C.ndim < 2 or len(C) != len(fields):
         raise InputError(f"constraints must return a tensor of the shape ({len(fields)}, ...).")
     system = System(rhs, constraints, directions, law, tolerance)
-    guesses = [Extrapolator() for _ in NODES]
+    guesses = chain(len(NODES))
     status = np.full(len(fields), "finished")
     state = fields.contiguous()
 

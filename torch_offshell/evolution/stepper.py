@@ -13,7 +13,7 @@ from torch_offshell.evolution import fate
 from torch_offshell.evolution.batch import COLUMNS, SOLVE_COLUMNS, Batch
 from torch_offshell.evolution.vitals import Monitor, Vitals
 from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.extrapolation import Extrapolator
+from torch_offshell.numerics.extrapolation import Extrapolator, chain
 from torch_offshell.numerics.kernels import fusion
 from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 from torch_offshell.relativity.adm import ExactSolution, Stage
@@ -134,7 +134,7 @@ class Stepper:
         vitals = self._monitor.measure(current[0])
         reached = np.full(len(positions), batch.step)
         effort = _Effort(len(positions))
-        guesses = [Extrapolator() for _ in NODES]
+        guesses = chain(len(NODES))
         steps_taken = 0
         while len(positions):
             state, members, t = current[0].state, current[0].members, current[0].times

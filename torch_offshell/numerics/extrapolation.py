@@ -13,16 +13,19 @@ class Extrapolator:
     The difference of order j is also the error that a prediction from j terms would have just
     made. Each member uses the order that did best, so a sequence that has just begun, changed
     its spacing or is mere noise falls back to a low order by itself.
+    Until it has a vector of its own, it predicts its `neighbour`'s newest.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, neighbour: "Extrapolator | None" = None) -> None:
+        self._neighbour = neighbour
         self._differences: list[Tensor] = []
         self._order: Tensor | None = None
 
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
         if self._order is None:
-            return base
+            borrowed = self._neighbour.latest if self._neighbour else None
+            return base if borrowed is None else base + borrowed
         used = torch.arange(len(self._differences), device=base.device) < self._order[:, None]
         prediction = base.clone()
         for difference, weight in zip(self._differences, used.to(base.dtype).T, strict=True):
@@ -51,3 +54,11 @@ class Extrapolator:
         if self._order is not None:
             self._order = self._order[members]
             self._differences = [difference[members] for difference in self._differences]
+
+
+def chain(count: int) -> list[Extrapolator]:
+    """Return an extrapolator for each stage of a step, each the neighbour of the next."""
+    extrapolators = [Extrapolator()]
+    while len(extrapolators) < count:
+        extrapolators.append(Extrapolator(extrapolators[-1]))
+    return extrapolators

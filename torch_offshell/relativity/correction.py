@@ -29,7 +29,7 @@ class SolveReport:
     iterations: NDArray[np.int64]
     residual: Array
     obstruction: Tensor
-    singular: Tensor
+    singular: Tensor | None
 
 
 class _Response(NamedTuple):

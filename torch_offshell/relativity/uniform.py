@@ -23,7 +23,7 @@ MOMENTUM_FADE = 1e-6
 """The same for the mean of M_a, whose grip is the square of a wave amplitude."""
 
 DOUBT = 0.3
-"""The estimated grip's error, as a fraction of its terms times the metric's variation."""
+"""The estimated grip's error, as a fraction of the estimated part times the metric's variation."""
 
 _SINGULAR = 1e-3
 """Φ has no grip if its terms cancel to this fraction."""
@@ -38,14 +38,14 @@ class MeanControl:
         tau: The uniform τ, (member,), if it is used.
         tau_effect_hat: What that τ adds to ∂t H, (member, coefficient).
         slack: The share of the mean of H that is left alone, from 0 to 1.
-        singular: Whether the paper's operator is singular on uniform Φ.
+        singular: Whether Φ has no grip, if it is used alone.
     """
 
     unknowns_hat: Tensor
     tau: Tensor | None
     tau_effect_hat: Tensor | None
     slack: Tensor
-    singular: Tensor
+    singular: Tensor | None
 
 
 def control_mean_hamiltonian(
@@ -62,18 +62,17 @@ def control_mean_hamiltonian(
     # is (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
     overlaps = torch.bmm(column_hat, response_hat.mT)
     longitudinal = (curvature.mean_inverse * overlaps[:, 1:, 1:]).sum((1, 2)) * (-2 / 3)
-    grip = mean(volume * potential) - overlaps[:, 0, 0] - longitudinal
-    terms = 12 * mean(curvature.K_squared) + longitudinal + overlaps[:, 0, 0]
-    singular = grip.abs() <= _SINGULAR * terms
+    estimated = overlaps[:, 0, 0] + longitudinal
+    grip = mean(volume * potential) - estimated
 
-    tau = tau_effect_hat = None
+    tau = tau_effect_hat = singular = None
     if regularised:
         unit = curvature.lowest_k_squared
         effect = curvature.trace_K * (4 / 3)
         effect_hat = band.analyse(effect)
         tau_response_hat = effect_hat * inverse.reciprocal[:, 0] / 8
         tau_grip = mean(volume * effect) - torch.linalg.vecdot(column_hat[:, 0], tau_response_hat)
-        doubt = DOUBT**2 * _metric_variance(curvature) * terms**2
+        doubt = DOUBT**2 * _metric_variance(curvature) * estimated**2
         fade = (HAMILTONIAN_FADE * unit) ** 2 + doubt
         norm = grip**2 + unit * tau_grip**2 + fade
         Phi, tau, slack = grip / norm, unit * tau_grip / norm, fade / norm
@@ -81,6 +80,7 @@ def control_mean_hamiltonian(
         unknowns_hat[:, 0].addcmul_(tau_response_hat, tau[:, None], value=-1)
         tau_effect_hat = effect_hat * tau[:, None]
     else:
+        singular = grip.abs() <= _SINGULAR * (12 * mean(curvature.K_squared) + estimated)
         Phi, slack = 1 / torch.where(grip == 0, 1, grip), torch.zeros_like(grip)
         unknowns_hat = response_hat * -Phi.view(-1, 1, 1)
     unknowns_hat[:, 0, 0] = Phi
