@@ -12,7 +12,7 @@ import argparse
 import sys
 from collections.abc import Callable, Iterator
 
-from validation import common, paper, sweeps, testbeds
+from validation import common, kills, paper, sweeps, testbeds
 
 CHECKS: dict[str, Callable[..., Iterator[str]]] = {
     check.__name__: check
@@ -22,6 +22,7 @@ CHECKS: dict[str, Callable[..., Iterator[str]]] = {
         paper.expanding,
         sweeps.sweep,
         sweeps.asymmetric,
+        kills.kills,
         testbeds.testbeds,
     )
 }

@@ -83,11 +83,12 @@ class Attempt:
         if self._too_stiff[member]:
             seen = f"the law was not finite, or needed over {MAX_LAW_SUBSTEPS} substeps in a step"
             return UNSTABLE, seen, "Check the law, and lower its rate or --dt"
-        _, _, first_det, _, trusted_det = self.baseline[member]
+        first_violation, _, first_det, _, trusted_det = self.baseline[member]
         degenerating = trusted_det < _DEGENERATE * first_det
         trusted = _is_trusted(before, self.baseline)[member]
         singular = self.reports[0].singular if self.reports else None
-        if singular is not None and not degenerating and to_host(singular)[member]:
+        calm = not degenerating and before.violation[member] <= _RUNAWAY_GROWTH * first_violation
+        if singular is not None and calm and to_host(singular)[member]:
             seen = "the uniform mode was singular: a uniform Φ cannot move the mean of H"
             return UNSOLVED, seen, "Use --method discrete"
         broke = self._singular_metric[member] or self._too_fast[member]
@@ -101,7 +102,11 @@ class Attempt:
                 f"{unsolved.residual[member]:.2g} after {unsolved.iterations[member]} iterations"
             )
             if self.method == "paper":
-                return UNSOLVED, seen, "A uniform mode may be singular: use --method discrete"
+                return (
+                    UNSOLVED,
+                    seen,
+                    "Raise --tolerance; if a uniform mode is singular, use --method discrete",
+                )
             return UNSOLVED, seen, "Raise --max-iterations or --tolerance, or try a larger --n"
         seen = f"the violation ran away from {before.violation[member]:.3g}"
         if unsolved or self._not_finite[member]:

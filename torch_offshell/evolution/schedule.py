@@ -18,7 +18,7 @@ _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 50, 5, 8_000_000
 
 # Seconds that fusion saves on a step: a fixed part for each chunk, and a part for each point.
 _SAVED = {"free": (0.008, 1.5e-6), "paper": (0.02, 4e-6), "discrete": (0.04, 7e-6)}
-_WORTH_COMPILING = 25.0
+_WORTH_COMPILING = 20.0
 
 
 def report_times(dt: float, t_end: float, extra: Sequence[float] = ()) -> Array:

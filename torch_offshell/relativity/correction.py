@@ -20,10 +20,16 @@ from torch_offshell.relativity.uniform import (
     uniform_vector,
 )
 
+_WILD_PHI = 0.1
+"""A uniform Φ beyond this, in units of the box, rescales the metric severalfold in a crossing."""
+
 
 @dataclass
 class SolveReport:
-    """How a stage's solve went, for each member."""
+    """How a stage's solve went, for each member.
+
+    `singular` says, for the paper's system, whether uniform Φ has too little grip.
+    """
 
     status: NDArray[np.int64]
     iterations: NDArray[np.int64]
@@ -94,7 +100,11 @@ class Correction:
         left = (means - response.means).detach()
         left[:, 0] = (s * self._control.slack).detach()
         obstruction = torch.linalg.vector_norm(left, dim=1)
-        return corrected, SolveReport(*solution[2:], obstruction, self._control.singular)
+        singular = self._control.singular
+        if singular is not None:
+            uniform_Phi = s * self._control.unknowns_hat[:, 0, 0]
+            singular = singular | (uniform_Phi**2 > _WILD_PHI**2 * self._curvature.lowest_k_squared)
+        return corrected, SolveReport(*solution[2:], obstruction, singular)
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales

@@ -21,7 +21,7 @@ def as_values(name: str, values: Values) -> Tensor:
     """Read one finite number, or one for each member, as a float64 vector that keeps gradients."""
     try:
         if isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
-            values = torch.cat([as_values(name, value) for value in values])
+            values = torch.stack([as_values(name, value) for value in values])
         device = values.device if isinstance(values, Tensor) else "cpu"
         tensor = torch.as_tensor(values, dtype=torch.float64, device=device)
     except (TypeError, ValueError):

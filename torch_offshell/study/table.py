@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torch_offshell.errors import InputError, unknown
@@ -118,6 +118,7 @@ def _find_header(text: str, path: Path) -> tuple[str, int]:
 
 def _columns(path: Path, titles: list[str], body: list[Row]) -> Table:
     from_a_run = set(RESULT_COLUMNS[:4]) <= set(titles)
+    restore: Callable[[str], str] = unescape if from_a_run else str
     table: Table = {}
     for index, title in enumerate(titles):
         cells = [(number, row[index].strip()) for number, row in body]
@@ -126,7 +127,7 @@ def _columns(path: Path, titles: list[str], body: list[Row]) -> Table:
         is_index = _INDEX.fullmatch(_key(title)) and (not filled or all(map(str.isdigit, filled)))
         if is_index or (from_a_run and title in RESULT_COLUMNS):
             continue
-        name = _KNOWN.get(_key(title), unescape(title) or "label")
+        name = _KNOWN.get(_key(title), restore(title) or "label")
         if name in table:
             raise InputError(f"{path} has the column {name!r} twice.")
         if name in PARAMETERS:
@@ -134,7 +135,7 @@ def _columns(path: Path, titles: list[str], body: list[Row]) -> Table:
         elif numeric and _key(title) not in _LABELS:
             raise InputError(f"{path}: {unknown('column of numbers', title, PARAMETERS)}")
         else:
-            table[name] = [c.lower() if name == "method" else unescape(c) for _, c in cells]
+            table[name] = [cell.lower() if name == "method" else restore(cell) for _, cell in cells]
     return table
 
 

@@ -1,0 +1,1 @@
+"""The benchmarks. Each function yields the lines of a Markdown table."""

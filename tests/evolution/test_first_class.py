@@ -1,0 +1,71 @@
+import runpy
+
+import pytest
+import torch
+
+import torch_offshell as offshell
+from tests.support import ROOT, relative_error, stage_of
+from torch_offshell.evolution.first_class import System
+from torch_offshell.numerics.band import Band
+from torch_offshell.numerics.extrapolation import Extrapolator
+from torch_offshell.numerics.implicit import Solver
+from torch_offshell.relativity.geometry import Curvature
+from torch_offshell.relativity.methods import Equations
+from torch_offshell.relativity.operator import LinearisedConstraints
+
+
+@pytest.fixture(scope="module")
+def maxwell():
+    return runpy.run_path(str(ROOT / "docs/examples/maxwell.py"))
+
+
+def test_the_gauss_violation_follows_the_law_and_the_waves_are_untouched(maxwell):
+    assert maxwell["status"] == ("finished",)
+    assert maxwell["off_the_law"] < 1e-6
+    assert maxwell["wave_change"] < 1e-12
+
+
+def test_a_system_on_its_constraint_surface_and_a_broken_member(maxwell):
+    fields = maxwell["final"].clone()
+    fields[:, 0] = maxwell["curl"](fields[:, 0])
+    functions = [maxwell[name] for name in ("rhs", "gauss", "directions", "law")]
+    batch = torch.cat([fields, fields * torch.nan])
+    final, status = offshell.evolve_system(batch, *functions, t_end=0.1, dt=0.05)
+    assert status == ("finished", "unstable")
+    assert maxwell["gauss"](final[:1]).abs().max() < 1e-12
+
+
+def test_a_violation_that_no_direction_reaches_is_unsolved():
+    fields = torch.ones(1, 2, dtype=torch.float64)
+    functions = torch.zeros_like, lambda f: f[:, :1], lambda f, u: 0 * f * u, lambda C, f: -C
+    final, status = offshell.evolve_system(fields, *functions, t_end=1, dt=0.5)
+    assert status == ("unsolved",)
+    assert torch.equal(final, fields)
+
+
+def test_the_einstein_equations_put_through_it_give_the_tuned_correction():
+    data = offshell.initial_data(n=(1, 1, 25), eps1=0.1, A=0.1, device="cpu")
+    data = offshell.evolve(data, t_end=0.2, method="free").final
+    stage = stage_of(data, "geodesic", "zero")
+    band = Band(stage.grid, 0)
+
+    def curvature(fields):
+        return Curvature(stage.grid, fields.transpose(0, 1).contiguous())
+
+    def directions(fields, u):
+        operator, u = LinearisedConstraints(curvature(fields)), u.transpose(0, 1).contiguous()
+        nothing = torch.zeros_like(stage.state)
+        return operator.correct(nothing, u[0], operator.apply(u)[1], None).transpose(0, 1)
+
+    system = System(
+        lambda fields: curvature(fields).geodesic_rates.transpose(0, 1),
+        lambda fields: curvature(fields).constraints.transpose(0, 1),
+        directions,
+        lambda C, fields: -0.4 * C,
+        tolerance=1e-9,
+    )
+    fields = stage.state.transpose(0, 1).contiguous()
+    general, _ = system.rates(fields, system.round_off(fields, 0.04), Extrapolator(), 200)
+    tuned, _ = Equations("paper", band, solver=Solver(1e-10)).rates(stage)
+    old = stage.field_rates()
+    assert relative_error(general.transpose(0, 1) - old, tuned - old) < 1e-6

@@ -1,0 +1,42 @@
+import subprocess
+import sys
+
+import torch
+from torch._dynamo.utils import counters
+
+from tests.support import curved_slice, stage_of
+from torch_offshell.numerics.kernels import Kernel, fusion
+from torch_offshell.relativity.operator import LinearisedConstraints
+
+WITHOUT_A_COMPILER = """
+import os
+os.environ.update(CXX="/no/such/compiler", TORCHINDUCTOR_CACHE_DIR=os.path.abspath("cache"))
+from torch_offshell.cli.main import main
+main("run --n 8 --t-end 0.04 --method paper --compile on --device cpu".split())
+"""
+
+
+def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once():
+    def results(n, members):
+        curvature = stage_of(curved_slice(0, n, members=members)).curvature
+        applied, _ = LinearisedConstraints(curvature).apply(curvature.fields[2:6])
+        return curvature.geodesic_rates, curvature.constraints, applied
+
+    graphs = []
+    for n, members in [(6, 2), ((7, 9, 5), 1), ((3, 1, 1), 1), (8, 5)]:
+        with torch.no_grad(), fusion(True):
+            fused = results(n, members)
+        assert all(map(torch.equal, fused, results(n, members)))
+        graphs.append(counters["stats"]["unique_graphs"])
+    assert not Kernel.compiler_failed
+    assert graphs[-1] == graphs[0] > 0
+
+
+def test_without_a_compiler_the_eager_path_takes_over_with_one_line():
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_A_COMPILER], capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    assert "1 finished" in done.stdout
+    (notice,) = done.stderr.splitlines()
+    assert "eager path" in notice

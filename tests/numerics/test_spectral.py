@@ -1,0 +1,92 @@
+import math
+
+import pytest
+import torch
+
+from torch_offshell import InputError
+from torch_offshell.numerics.band import Band
+from torch_offshell.numerics.grid import Grid
+from torch_offshell.numerics.spectra import resample, shell_spectrum
+
+BOX = (1.0, 2.5, 7.0)
+# The last three are past the dense matrices' limit, and so take the FFT.
+SHAPES = [
+    (8, 9, 10),
+    (7, 1, 1),
+    (1, 8, 1),
+    (1, 1, 9),
+    (1, 8, 7),
+    (131, 1, 1),
+    (6, 1, 130),
+    (7, 130, 6),
+]
+
+
+def noise(*shape):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+def wave(grid, modes):
+    k = [2 * math.pi * m / L * (n > 1) for m, L, n in zip(modes, grid.box, grid.shape, strict=True)]
+    return 0.3 + sum(a * x for a, x in zip(k, grid.coordinates, strict=True)), k
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_derivatives_of_a_plane_wave_are_exact(shape):
+    grid = Grid(shape, BOX)
+    phase, k = wave(grid, (2, -1, 2))
+    gradient = grid.gradient(phase.sin())
+    torch.testing.assert_close(
+        gradient, torch.stack([a * phase.cos() for a in k]), atol=1e-11, rtol=0
+    )
+    laplacian = grid.add_divergence(torch.ones_like(phase), gradient)
+    torch.testing.assert_close(
+        laplacian, 1 - sum(a * a for a in k) * phase.sin(), atol=1e-9, rtol=0
+    )
+
+
+def test_the_nyquist_mode_has_no_derivative():
+    grid = Grid((8, 1, 1))
+    assert grid.gradient((4 * grid.coordinates[0]).cos()).abs().max() < 1e-14
+
+
+def test_the_papers_filter_keeps_modes_up_to_eight_of_twenty():
+    grid = Grid(20)
+    x, y, z = grid.coordinates
+    kept = (8 * x - 8 * y + 3 * z).sin()
+    filtered = Band(grid, 2).filter(kept + (9 * y).sin() + (x + 10 * z).cos())
+    torch.testing.assert_close(filtered, kept, atol=1e-13, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (1, 1, 1)])
+@pytest.mark.parametrize("removed", [0, 2])
+def test_coefficients_keep_the_mean_and_the_norm_and_invert_to_the_filter(shape, removed):
+    band, field = Band(Grid(shape, BOX), removed), noise(2, 3, *shape)
+    field_hat, filtered = band.analyse(field), band.filter(field)
+    torch.testing.assert_close(band.synthesise(field_hat), filtered, atol=1e-13, rtol=0)
+    torch.testing.assert_close(field_hat[..., 0], field.mean((2, 3, 4)))
+    torch.testing.assert_close(field_hat.square().sum(2), filtered.square().mean((2, 3, 4)))
+    k = band.wave_vectors
+    mixed = band.grid.gradient(band.grid.gradient(filtered))[0, 2]
+    torch.testing.assert_close(band.synthesise(-k[0] * k[2] * field_hat), mixed, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("n", [2, 5, (20, 4, 1)])
+def test_a_grid_too_small_for_the_filter_is_refused(n):
+    with pytest.raises(InputError, match="too small for the filter"):
+        Band(Grid(n), 2)
+
+
+@pytest.mark.parametrize(("old", "new"), [(6, 9), (7, 12), (9, 6), (12, 7), (4, 8), (8, 4)])
+def test_resampling_is_exact_for_modes_that_both_grids_hold(old, new):
+    def field(n):
+        x, y, z = Grid(n).coordinates
+        return (2 * x).cos() * (y + 1).sin() + (2 * z).cos()
+
+    torch.testing.assert_close(resample(field(old), (new,) * 3), field(new), atol=1e-14, rtol=0)
+
+
+def test_a_spectrum_puts_each_mode_in_the_shell_of_its_largest_index():
+    x, y, z = Grid(8).coordinates
+    spectrum = shell_spectrum((2 + (x - 3 * y + z).sin())[None, None])
+    assert spectrum[0].tolist() == pytest.approx([2, 0, 0, 0.5**0.5, 0], abs=1e-14)
