@@ -10,6 +10,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from torch_offshell.cli.allocator import keep_freed_memory
 from torch_offshell.output.results import Run, describe, last_row, swept
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.runner import Progress
@@ -30,6 +31,7 @@ def plain_console(stderr: bool = False) -> Console:
 
 def watch(work: Callable[[Announce], Run]) -> None:
     """Do a run under a progress bar, and then summarise it."""
+    keep_freed_memory()
     console, folders = plain_console(), []
     bar = progress.Progress(
         progress.BarColumn(),

@@ -63,7 +63,7 @@ class System:
             _RESTART,
             max_iterations,
         )
-        guess.record(solution.x.clone())
+        guess.record(solution.x)
         return old + change(solution.x), solution
 
 

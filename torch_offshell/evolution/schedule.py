@@ -13,7 +13,7 @@ MAX_STEPS = 10_000_000
 WORKING_BYTES_PER_POINT = 3000
 """A bound on the memory that a step needs for each grid point of the chunk in flight."""
 
-_CPU_CHUNK_POINTS = 32_000
+_CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 50, 5, 8_000_000
 
 # Seconds that fusion saves on a step: a fixed part for each chunk, and a part for each point.

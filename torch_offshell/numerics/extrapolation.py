@@ -18,42 +18,43 @@ class Extrapolator:
 
     def __init__(self, neighbour: "Extrapolator | None" = None) -> None:
         self._neighbour = neighbour
-        self._differences: list[Tensor] = []
-        self._order: Tensor | None = None
+        self._count = 0
 
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
-        if self._order is None:
-            borrowed = self._neighbour.latest if self._neighbour else None
-            return base if borrowed is None else base + borrowed
-        used = torch.arange(len(self._differences), device=base.device) < self._order[:, None]
-        prediction = base.clone()
-        for difference, weight in zip(self._differences, used.to(base.dtype).T, strict=True):
-            prediction.addcmul_(difference, weight[:, None])
-        return prediction
+        if self._count:
+            return torch.baddbmm(base[:, None], self._weights, self._table[:, :DEPTH])[:, 0]
+        borrowed = self._neighbour.latest if self._neighbour else None
+        return base if borrowed is None else base + borrowed
 
     def record(self, vector: Tensor) -> None:
         """Add the newest vector."""
-        differences = [vector]
-        for earlier in self._differences:
-            differences.append(torch.sub(differences[-1], earlier, out=earlier))
-        errors = torch.stack([torch.linalg.vector_norm(d, dim=1) for d in differences], dim=1)
-        self._order = errors.argmin(dim=1)
-        if len(differences) <= DEPTH:
+        if not self._count:
+            self._table = vector.new_zeros(len(vector), DEPTH + 1, vector.shape[1])
+            # Row j picks the first j differences, which sum to the prediction of order j.
+            self._orders = vector.new_ones(DEPTH + 1, DEPTH).tril(-1)
+            self._update = torch.cat([-self._orders, vector.new_ones(DEPTH + 1, 1)], dim=1)
+        # The table's last row is only ever an error, so it can hold the vector for the product.
+        self._table[:, DEPTH] = vector
+        self._table = torch.bmm(self._update.expand(len(vector), -1, -1), self._table)
+        self._count += 1
+        order = torch.linalg.vector_norm(self._table[:, : self._count], dim=2).argmin(
+            1, keepdim=True
+        )
+        if self._count <= DEPTH:
             # The table is still growing: where its last order did best, try the next.
-            self._order += self._order == len(differences) - 1
-        self._differences = differences[:DEPTH]
+            order += order == self._count - 1
+        self._weights: Tensor = self._orders[order]
 
     @property
     def latest(self) -> Tensor | None:
-        """The newest vector, if any. The next `record` overwrites it."""
-        return self._differences[0] if self._differences else None
+        """The newest vector, if any."""
+        return self._table[:, 0] if self._count else None
 
     def keep(self, members: Tensor) -> None:
         """Forget all but the members with these indices."""
-        if self._order is not None:
-            self._order = self._order[members]
-            self._differences = [difference[members] for difference in self._differences]
+        if self._count:
+            self._table, self._weights = self._table[members], self._weights[members]
 
 
 def chain(count: int) -> list[Extrapolator]:

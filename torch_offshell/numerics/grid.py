@@ -60,6 +60,7 @@ class Grid:
             along_axis(self.arange(0, count) * (period / count), axis)
             for axis, (count, period) in enumerate(zip(self.shape, self.box, strict=True))
         )
+        self._trailing = [math.prod(self.shape[axis + 1 :]) for axis in range(3)]
         self._matrices = {
             axis: self._derivative_matrix(axis)
             for axis in self.axes
@@ -95,13 +96,13 @@ class Grid:
 
     def _differentiate_into(self, target: Tensor, field: Tensor, axis: int, keep: int) -> None:
         """Set target = keep * target + ∂_axis field."""
-        count, trailing = self.shape[axis], math.prod(self.shape[axis + 1 :])
+        count, trailing = self.shape[axis], self._trailing[axis]
         matrix = self._matrices.get(axis)
         if matrix is None:
             derivative = self._fft_derivative(field.movedim(axis - 3, -1), axis)
             (target.add_ if keep else target.copy_)(derivative.movedim(-1, axis - 3))
-        elif trailing == 1:
-            target.view(-1, count).addmm_(field.reshape(-1, count), matrix.T, beta=keep)
+        elif trailing == 1:  # The matrix acts from the right, and its transpose is its negative.
+            target.view(-1, count).addmm_(field.reshape(-1, count), matrix, beta=keep, alpha=-1)
         else:
             lines = field.reshape(-1, count, trailing)
             matrices = matrix.expand(lines.shape[0], count, count)

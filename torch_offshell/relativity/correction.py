@@ -17,7 +17,7 @@ from torch_offshell.relativity.preconditioners import DiagonalInverse, FourierIn
 from torch_offshell.relativity.uniform import (
     MOMENTUM_FADE,
     control_mean_hamiltonian,
-    uniform_vector,
+    momentum_grip,
 )
 
 _WILD_PHI = 0.1
@@ -150,16 +150,23 @@ class Correction:
     def _drive_mean_momentum(self, means: Tensor, b: Tensor, solver: Solver) -> _Response | None:
         """Return the response to a uniform W that meets the demand on the mean of M_a.
 
-        Symmetric data makes no such demand, and is spared the work. Its derivative may make one.
+        Symmetric data makes no such demand, and a metric without waves gives no grip. Both are spared
+        the work, unless their derivative is wanted.
         """
         size = torch.linalg.vector_norm(means[:, 1:] * self._row_scales[:, 1:, 0], dim=1)
         matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
         if not (b.requires_grad or to_host(matters).any()):
             return None
+        grip = momentum_grip(self._curvature, self._band, self._fourier)
+        fade = MOMENTUM_FADE * self._curvature.lowest_k_squared
+        matters &= grip.diagonal(dim1=1, dim2=2).sum(1) > (solver.tolerance**2) * fade
+        if not (b.requires_grad or to_host(matters).any()):
+            return None
         # The other modes move this mean too. To leading order their y is b.
         wanted = (means - self._respond(b).means)[:, 1:]
         wanted = wanted - wanted.detach() * ~matters[:, None]
+        faded = grip + fade.view(-1, 1, 1) * self._band.grid.identity(3)
         unknowns_hat = torch.zeros_like(self._control.unknowns_hat)
-        unknowns_hat[:, 1:, 0] = uniform_vector(self._curvature, self._band, self._fourier, wanted)
+        unknowns_hat[:, 1:, 0] = -torch.linalg.solve_ex(faded, wanted[:, :, None]).result[:, :, 0]
         Phi, flux, result_hat = self._operate(unknowns_hat)
         return _Response(Phi, flux, self._as_rows(result_hat), result_hat[:, :, 0])

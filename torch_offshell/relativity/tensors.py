@@ -69,7 +69,7 @@ def contract(left: Matrix, right: Matrix) -> Scalar:
 
 def unpack(stored: Tensor) -> Tensor:
     """Expand (6, ...) to (3, 3, ...)."""
-    return torch.stack(flat(symmetric(list(stored.unbind())))).unflatten(0, (3, 3))
+    return torch.stack(flat(symmetric(list(stored.unbind())))).view(3, 3, *stored.shape[1:])
 
 
 def pack(full: Tensor) -> Tensor:

@@ -89,27 +89,24 @@ def control_mean_hamiltonian(
 
 def _metric_variance(curvature: Curvature) -> Tensor:
     """Return Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
-    deviation = curvature.inverse - mean(curvature.inverse)[..., None, None, None]
-    variance = unpack(mean(deviation * deviation)).permute(2, 0, 1)
-    diagonal = curvature.mean_inverse.diagonal(dim1=1, dim2=2)
+    mean_inverse = curvature.mean_inverse
+    squares = unpack(mean(curvature.inverse.square())).permute(2, 0, 1)
+    diagonal = mean_inverse.diagonal(dim1=1, dim2=2)
+    variance = torch.addcmul(squares, mean_inverse, mean_inverse, value=-1)
     return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
 
 
-def uniform_vector(
-    curvature: Curvature, band: Band, inverse: FourierInverse, wanted: Tensor
-) -> Tensor:
-    """Return the uniform W_a, (member, 3), that moves the mean of M_a by `wanted`, where it can.
+def momentum_grip(curvature: Curvature, band: Band, inverse: FourierInverse) -> Tensor:
+    """Return S_a^b, (member, 3, 3): a uniform W moves the mean of M_a by -S_a^b W_b.
 
-    It moves that mean by -S_ab W^b, where S_ab = mean(∂_a h^cd ∂_b h_cd) / 2 and h is the
-    transverse trace-free part of the metric. Along a Killing vector S vanishes and W fades out.
+    S_ab = mean(∂_a h^cd ∂_b h_cd) / 2, where h is the transverse trace-free part of the metric. It
+    vanishes along a Killing vector.
     """
     k, mean_inverse = band.wave_vectors, curvature.mean_inverse
     h = unpack(band.analyse(curvature.fields[:6])).permute(2, 0, 1, 3)
-    mixed = torch.einsum("mac,mcbk->mabk", mean_inverse, h)
+    mixed = torch.bmm(mean_inverse, h.flatten(2)).view(h.shape)
     along_k = (mixed * k[:, None]).sum(1)
     transverse = mixed - inverse.raised_over_k_squared[:, :, None] * along_k[:, None]
     trace = transverse.diagonal(dim1=1, dim2=2).sum(-1)
     power = (transverse * transverse.transpose(1, 2)).sum((1, 2)) - trace * trace / 2
-    grip = (power[:, None] * k) @ k.T @ mean_inverse / 2
-    fade = MOMENTUM_FADE * curvature.lowest_k_squared.view(-1, 1, 1) * band.grid.identity(3)
-    return -torch.linalg.solve_ex(grip + fade, wanted[:, :, None]).result[:, :, 0]
+    return (power[:, None] * k) @ k.T @ mean_inverse / 2
