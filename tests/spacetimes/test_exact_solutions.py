@@ -111,6 +111,7 @@ def test_noise_depends_on_the_seed_alone():
         ("paper", {"A": [1, 2], "eps1": [1, 2, 3]}, "lengths differ"),
         ("gauge-wave", {"amplitude": 1}, "strictly between"),
         ("gowdy-expanding", {"n": (32, 1, 1)}, "varies along z"),
+        ("paper", {"n": 9000, "device": "cpu"}, "GB of memory"),
         ("kasner", {"direction": "x"}, "direction"),
     ],
 )

@@ -8,9 +8,8 @@ from typing import Any
 
 import click
 
-from torch_offshell.evolution.schedule import WORKING_BYTES_PER_POINT
 from torch_offshell.numerics.grid import as_box, as_shape
-from torch_offshell.output.memory import require_memory
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
 from torch_offshell.output.slice_files import read_slice, require_new_slice_path, write_slice
 from torch_offshell.relativity.inspection import check, periodicity_warnings
 from torch_offshell.relativity.projection import project
@@ -78,7 +77,7 @@ def project_file(path: Path, out: Path, flags: dict[str, Any], as_json: bool) ->
             click.echo(f"  {step:4d}  {l2_h:.4e}  {l2_m:.4e}")
         own = {name: f"{column[member]:.3g}" for name, column in values.items()}
         click.echo(
-            f"  Moved g by up to {own['moved_g']} and K by up to {own['moved_K']}. Of what remains, "
-            f"{own['obstruction']} is uniform (the obstruction) and {own['truncation']} is truncation."
+            f"  Moved g by up to {own['moved_g']} and K by up to {own['moved_K']}.\n"
+            f"  Left: {own['obstruction']} of obstruction and {own['truncation']} of truncation."
         )
     click.echo(f"Wrote {out}.")

@@ -10,15 +10,16 @@ from torch import Tensor
 
 from torch_offshell.errors import require_positive
 from torch_offshell.evolution import schedule
-from torch_offshell.evolution.gradients import Tape
 from torch_offshell.evolution.batch import COLUMNS, Batch
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.fate import FINISHED, RUNNING
+from torch_offshell.evolution.gradients import Tape
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.band import PAPER_FILTER, Band
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.implicit import Solver
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
 from torch_offshell.relativity.gauges import BonaMasso, Shift, Slicing
 from torch_offshell.relativity.laws import Law, decay, demanded_rates
 from torch_offshell.relativity.methods import Equations
@@ -88,9 +89,12 @@ def evolve(
     origin = Origin.of(data)
     gauge, exact = origin.gauge(slicing, shift)
     stepper = Stepper(equations, gauge, times, dt, exact)
-    state = gauge.start(to_state(data))
-
     size, steps = schedule.chunk_size(grid.points, grid.device), len(times) - 1
+    if grid.device.type == "cpu":
+        working = min(size, len(data)) * grid.points * WORKING_BYTES_PER_POINT
+        results = 8 * len(data) * (3 * 22 * grid.points + 3 * len(COLUMNS) * steps)
+        require_memory(working + results, "This evolution", "Use fewer points, members or steps")
+    state = gauge.start(to_state(data))
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
     fused = schedule.should_compile(
         compile, [(method, len(c) * grid.points) for c in chunks], steps

@@ -94,7 +94,7 @@ class Attempt:
         broke = self._singular_metric[member] or self._too_fast[member]
         unsolved = next((r for r in self.reports if r.status[member] != CONVERGED), None)
         if degenerating or (trusted and broke and not unsolved and not self._runaway[member]):
-            seen = f"the metric degenerated: det g had fallen from {first_det:.3g} to {trusted_det:.3g}"
+            seen = f"the metric degenerated: det g fell from {first_det:.3g} to {trusted_det:.3g}"
             return COLLAPSED, seen, "Stop earlier, or try --slicing harmonic or 1+log"
         if unsolved and unsolved.status[member] != NOT_FINITE:
             seen = (

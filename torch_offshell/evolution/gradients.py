@@ -99,16 +99,13 @@ def _repeat(stepper: Stepper, batch: Batch, stop: int) -> list[tuple[Step, list[
     steps = []
 
     def observe(step: Step) -> None:
-        good = step.accepted
-        if good.any():
-            kept = to_device(np.flatnonzero(good), step.state, torch.int64)
-            positions, t, size, row = (
-                a[good] for a in (step.positions, step.t, step.size, step.row)
-            )
-            guesses = [d[kept] for guess in step.guesses if (d := guess.latest) is not None]
-            steps.append(
-                (Step(positions, step.state[:, kept], t, size, good[good], row, []), guesses)
-            )
+        if step.accepted.any():
+            kept = to_device(np.flatnonzero(step.accepted), step.state, torch.int64)
+            arrays = {
+                k: v[step.accepted] for k, v in vars(step).items() if isinstance(v, np.ndarray)
+            }
+            differences = [d[kept] for guess in step.guesses if (d := guess.latest) is not None]
+            steps.append((Step(**arrays, state=step.state[:, kept], guesses=[]), differences))
 
     stepper.advance(batch, stop, observe)
     return steps

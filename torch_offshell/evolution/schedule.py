@@ -8,10 +8,9 @@ import torch
 
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
 
 MAX_STEPS = 10_000_000
-WORKING_BYTES_PER_POINT = 3000
-"""A bound on the memory that a step needs for each grid point of the chunk in flight."""
 
 _CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 50, 5, 8_000_000
@@ -54,13 +53,17 @@ def leg_ends(steps: int, length: int, extra: Sequence[int] = ()) -> list[int]:
 
 
 def chunk_size(points: int, device: torch.device) -> int:
-    """Return how many members to step together: what fits the CPU's cache or half a GPU's memory."""
+    """Return how many members to step together.
+
+    On the CPU, fewer leave Python's overhead exposed and more only miss the cache. A GPU takes what
+    fits in half of its memory.
+    """
     if device.type == "cuda":
         memory = torch.cuda.get_device_properties(device).total_memory
         if WORKING_BYTES_PER_POINT * points > memory:
             raise InputError(
-                f"One member needs about {WORKING_BYTES_PER_POINT * points / 1e9:.1f} GB, but "
-                f"{device} has {memory / 1e9:.1f} GB of memory. Lower n, or use the device cpu."
+                f"One member needs about {gigabytes(WORKING_BYTES_PER_POINT * points)}, but "
+                f"{device} has {gigabytes(memory)} of memory. Lower n, or use the device cpu."
             )
         return max(memory // (2 * WORKING_BYTES_PER_POINT * points), 1)
     return max(_CPU_CHUNK_POINTS // points, 1)

@@ -14,10 +14,10 @@ from torch_offshell.evolution.batch import COLUMNS, SOLVE_COLUMNS, Batch
 from torch_offshell.evolution.vitals import Monitor, Vitals
 from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.extrapolation import Extrapolator, chain
+from torch_offshell.numerics.implicit import Guess
 from torch_offshell.numerics.kernels import fusion
 from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 from torch_offshell.relativity.adm import ExactSolution, Stage
-from torch_offshell.numerics.implicit import Guess
 from torch_offshell.relativity.correction import SolveReport
 from torch_offshell.relativity.gauges import Gauge
 from torch_offshell.relativity.methods import Equations

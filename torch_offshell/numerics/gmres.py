@@ -178,7 +178,7 @@ def _normalise(vectors: Tensor, norms: Array, live: NDArray[np.bool_]) -> Tensor
 def _cycle(
     operator: LinearMap, r: Tensor, r_norm: Array, target: Array, allowed: NDArray[np.int64]
 ) -> tuple[Tensor, NDArray[np.int64], NDArray[np.bool_]]:
-    """Minimise |r - A step| over a Krylov space. Return the step, its cost and who stayed finite."""
+    """Minimise |r - A step| over a Krylov space. Return the step, the counts and who is finite."""
     members, depth = len(r), int(allowed.max())
     round_off = 10 * torch.finfo(r.dtype).eps
     # The Hessenberg matrix is kept factored: `rotation` is the product of the Givens rotations.

@@ -79,7 +79,7 @@ class Kernel:
         graph = torch.fx.Graph()
         tracer = torch.fx.proxy.GraphAppendingTracer(graph)
         inputs = [torch.fx.Proxy(graph.placeholder(f"x{i}"), tracer) for i in range(len(counts))]
-        unbound = [stacked.unbind() for stacked in inputs]
+        unbound: list[Scalar] = [stacked.unbind() for stacked in inputs]
         results = self._formula(
             *([parts[i] for i in range(n)] for parts, n in zip(unbound, counts, strict=True))
         )

@@ -10,7 +10,7 @@ import shutil
 import struct
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import google_crc32c
 import numpy as np
@@ -35,7 +35,11 @@ _LOGARITHMIC = {
 _ZERO = 1e-30
 """What an exact zero is drawn as."""
 
-_ENVELOPES = {"least": np.nanmin, "median": np.nanmedian, "greatest": np.nanmax}
+_ENVELOPES: dict[str, Callable[..., Array]] = {
+    "least": np.nanmin,
+    "median": np.nanmedian,
+    "greatest": np.nanmax,
+}
 
 
 def spread(count: int, most: int) -> list[int]:

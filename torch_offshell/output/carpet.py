@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array
-from torch_offshell.output.memory import require_loadable
+from torch_offshell.numerics.memory import require_loadable
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
 
 _DATASET = re.compile(

@@ -62,7 +62,8 @@ def _draw(axes: Axes, plane: tuple[str, ...], points: Array, values: Array, stat
         colours = ListedColormap(list(_STATUS_COLOURS.values()))
         style |= {"cmap": colours, "vmin": -0.5, "vmax": len(_STATUS_COLOURS) - 0.5}
     if len(plane) == 1:
-        drawn = axes.scatter(x, values, **style | {"s": 30})
+        style["s"] = 30
+        axes.scatter(x, values, **style)
         scale = axes.yaxis
     else:
         drawn = axes.scatter(x, _place(axes.yaxis, plane[1], points[:, 1]), marker="s", **style)

@@ -34,7 +34,7 @@ def log10(values: Array) -> Array:
 
 
 def _groups(run: Run) -> list[tuple[str, str, NDArray[np.int64]]]:
-    """Return (label, colour, members): a group for each member if they are few, else each method."""
+    """Return (label, colour, members) for each member if they are few, else for each method."""
     count, methods = len(run.l2_h), by_method(run)
     if len(methods) < count <= len(_PALETTE):
         return [(describe(run, i), _PALETTE[i], np.array([i])) for i in range(count)]
@@ -64,7 +64,7 @@ def norms_figure(run: Run) -> Figure:
     lowest = np.inf
     for axes, which, dashes in zip(panels, "hm", ("-", "-" if many else "--"), strict=True):
         norms = log10(run.norms[f"l2_{which}"])
-        lowest = min(lowest, np.nanmin(norms, initial=np.inf))
+        lowest = min(lowest, float(np.nanmin(norms, initial=np.inf)))
         for label, colour, members in _groups(run):
             name = f"L₂ {which.upper()}, {label}"
             _curves(
@@ -76,7 +76,7 @@ def norms_figure(run: Run) -> Figure:
         axes.set_title(f"L₂ {which.upper()}" * many)
     panels[0].set_ylabel("log₁₀ L₂ H  and  log₁₀ L₂ M")
     if np.isfinite(lowest):  # The law may fall far below any floor.
-        highest = np.nanmax(log10(np.fmax(run.l2_h, run.l2_m)))
+        highest = float(np.nanmax(log10(np.fmax(run.l2_h, run.l2_m))))
         margin = 0.05 * (highest - lowest) + 0.05
         panels[0].set_ylim(lowest - margin, highest + margin)
     for axes in panels:

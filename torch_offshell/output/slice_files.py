@@ -13,9 +13,9 @@ import torch
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import choose_device
+from torch_offshell.numerics.memory import require_loadable
 from torch_offshell.output import carpet
 from torch_offshell.output.files import FORMAT, PathLike, replacing, require_format
-from torch_offshell.output.memory import require_loadable
 from torch_offshell.relativity.slices import Slice
 
 _NAMES = {

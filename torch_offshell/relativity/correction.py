@@ -150,8 +150,8 @@ class Correction:
     def _drive_mean_momentum(self, means: Tensor, b: Tensor, solver: Solver) -> _Response | None:
         """Return the response to a uniform W that meets the demand on the mean of M_a.
 
-        Symmetric data makes no such demand, and a metric without waves gives no grip. Both are spared
-        the work, unless their derivative is wanted.
+        Symmetric data makes no such demand, and a metric without waves gives no grip. Both are
+        spared the work, unless their derivative is wanted.
         """
         size = torch.linalg.vector_norm(means[:, 1:] * self._row_scales[:, 1:, 0], dim=1)
         matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)

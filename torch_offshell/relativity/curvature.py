@@ -150,6 +150,6 @@ def local_terms(fields: Components, gradient: Components, second: Components) ->
 
 @Kernel
 def constraint_tangent_terms(*arguments: Components) -> list[Components]:
-    """The derivative of `constraints`, given the arguments of `local_terms` and then their change."""
+    """The derivative of `constraints`, from the arguments of `local_terms` and their change."""
     local = LocalGeometry(*map(duals, arguments[:3], arguments[3:]))
     return [[component.slope for component in part] for part in local.constraints()]

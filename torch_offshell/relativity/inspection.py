@@ -1,4 +1,4 @@
-"""How far a slice is from the constraint surface, how well it is resolved, and if it is periodic."""
+"""A slice's constraint violation, how well it is resolved, and whether it is periodic."""
 
 from dataclasses import dataclass
 

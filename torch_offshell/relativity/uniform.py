@@ -51,7 +51,7 @@ class MeanControl:
 def control_mean_hamiltonian(
     operator: LinearisedConstraints, band: Band, inverse: FourierInverse, regularised: bool
 ) -> MeanControl:
-    """Combine uniform Φ and τ with the least norm if `regularised`, or use Φ alone, as the paper."""
+    """Combine uniform Φ and τ with the least norm if `regularised`, or else use Φ alone."""
     curvature = operator.curvature
     volume = curvature.det.sqrt()
     volume = volume / mean(volume).view(-1, 1, 1, 1)

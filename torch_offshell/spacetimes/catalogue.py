@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.numerics.grid import Grid, Shape, as_shape
+from torch_offshell.numerics.memory import require_memory
 from torch_offshell.relativity.laws import Values, as_values
 from torch_offshell.relativity.slices import Origin, Slice, state_fields
 from torch_offshell.spacetimes.gauge_wave import GAUGE_WAVE
@@ -21,6 +22,8 @@ from torch_offshell.spacetimes.plane_wave import DIRECTIONS
 from torch_offshell.spacetimes.robust_stability import ROBUST_STABILITY
 from torch_offshell.spacetimes.shifted_gauge_wave import SHIFTED_GAUGE_WAVE
 from torch_offshell.spacetimes.spacetime import Spacetime
+
+_BYTES_PER_POINT = 500
 
 SPACETIMES = {
     "paper": PAPER,
@@ -108,6 +111,8 @@ def initial_data(
     if len(set(counts.values())) > 1:
         raise InputError(f"Lists of parameters are paired, but their lengths differ: {counts}.")
     count = max(counts.values(), default=1)
+    if grid.device.type == "cpu":
+        require_memory(_BYTES_PER_POINT * grid.points * count, "This data", "Lower n")
     values = {key: value.to(grid.device).expand(count) for key, value in given.items()}
     family = Family(spacetime, grid, values, direction)
     state = family.state(torch.arange(count, device=grid.device), np.zeros(count))

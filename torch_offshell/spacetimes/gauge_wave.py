@@ -18,8 +18,6 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
 GAUGE_WAVE = Spacetime(
     fields,
     n=(40, 1, 1),
-    dt=0.01,
-    t_end=10.0,
     parameters={"amplitude": 0.1},
     slicings=("harmonic",),
     has_direction=True,

@@ -54,5 +54,5 @@ def collapsing(grid: Grid, t: Array) -> Fields:
     return Fields(diagonal(*g), diagonal(*(-part for part in K)), alpha)
 
 
-GOWDY_EXPANDING = Spacetime(expanding, n=(1, 1, 32), dt=0.01, t_end=10.0, slicings=("exact",))
-GOWDY_COLLAPSING = Spacetime(collapsing, n=(1, 1, 32), dt=0.25, t_end=100.0, slicings=("harmonic",))
+GOWDY_EXPANDING = Spacetime(expanding, n=(1, 1, 32), slicings=("exact",))
+GOWDY_COLLAPSING = Spacetime(collapsing, n=(1, 1, 32), slicings=("harmonic",))

@@ -17,4 +17,4 @@ def fields(grid: Grid, t: Array, kasner_u: Tensor) -> Fields:
     )
 
 
-KASNER = Spacetime(fields, n=(1, 1, 1), dt=0.02, t_end=10.0, parameters={"kasner_u": 2.0})
+KASNER = Spacetime(fields, n=(1, 1, 1), parameters={"kasner_u": 2.0})

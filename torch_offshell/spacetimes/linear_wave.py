@@ -21,8 +21,6 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
 LINEAR_WAVE = Spacetime(
     fields,
     n=(16, 1, 1),
-    dt=0.02,
-    t_end=10.0,
     parameters={"amplitude": 1e-8},
     slicings=("geodesic", "fixed", "harmonic", "1+log"),
     has_direction=True,

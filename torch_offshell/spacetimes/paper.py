@@ -22,8 +22,6 @@ def fields(grid: Grid, t: Array, A: Tensor, eps1: Tensor, eps2: Tensor) -> Field
 PAPER = Spacetime(
     fields,
     n=(20, 20, 20),
-    dt=0.04,
-    t_end=12.0,
     box=2 * math.pi,
     parameters={"A": 0.02, "eps1": 0.01, "eps2": 0.0005},
     is_exact=False,

@@ -13,8 +13,6 @@ def fields(grid: Grid, t: Array) -> Fields:
 ROBUST_STABILITY = Spacetime(
     fields,
     n=(24, 1, 1),
-    dt=0.025,
-    t_end=10.0,
     slicings=("harmonic", "geodesic", "fixed", "1+log"),
     noise=1e-10,
 )

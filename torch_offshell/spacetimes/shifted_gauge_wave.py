@@ -23,8 +23,6 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
 SHIFTED_GAUGE_WAVE = Spacetime(
     fields,
     n=(32, 1, 1),
-    dt=0.005,
-    t_end=2.0,
     parameters={"amplitude": 0.5},
     slicings=("harmonic",),
     shifts=("exact",),

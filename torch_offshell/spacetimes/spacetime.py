@@ -51,8 +51,6 @@ class Spacetime:
 
     fields: Callable[..., Fields]
     n: Shape
-    dt: float
-    t_end: float
     box: float = 1.0
     parameters: Mapping[str, float] = field(default_factory=dict)
     slicings: tuple[str, ...] = ("geodesic", "fixed")

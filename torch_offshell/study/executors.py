@@ -22,8 +22,8 @@ Observer = Callable[[Step], None]
 class Executor(Protocol):
     """Takes jobs, and gives their results back in any order."""
 
-    def capacity(self) -> int:
-        """Return how many jobs are worth having under way."""
+    def workers(self) -> int:
+        """Return how many jobs can be worked on at once."""
 
     def survey(self, device: str, points: int) -> tuple[str, str, int]:
         """Return what `survey` says where the jobs will run."""
@@ -52,7 +52,7 @@ class InProcess:
     def __init__(self) -> None:
         self._waiting: list[tuple[int, Job]] = []
 
-    def capacity(self) -> int:
+    def workers(self) -> int:
         """Return one."""
         return 1
 
@@ -73,9 +73,9 @@ class OnCluster:
         self._client, self._local_workers = client, local_workers
         self._chunks: dict[Any, int] = {}
 
-    def capacity(self) -> int:
-        """Return enough to keep a job waiting at each worker."""
-        return 2 * max(sum(self._client.nthreads().values()), 1)
+    def workers(self) -> int:
+        """Count the cluster's threads, which may come and go."""
+        return max(sum(self._client.nthreads().values()), 1)
 
     def survey(self, device: str, points: int) -> tuple[str, str, int]:
         """Ask a worker."""

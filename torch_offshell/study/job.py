@@ -51,7 +51,7 @@ class Job:
     def stepper(self, device: torch.device) -> Stepper:
         """Build the stepper, which checks every setting of the physics."""
         study = self.study
-        assert study.n and study.box and study.dt, "The study is resolved."
+        assert study.n and study.box, "The study is resolved."
         grid = Grid(study.n, study.box, device)
         values = as_tensors(self.values, grid)
         origin = Origin([], [], None)

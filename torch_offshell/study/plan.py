@@ -1,4 +1,4 @@
-"""A resolved study, cut into chunks of members and legs of time, and checked against the machine."""
+"""A resolved study, cut into chunks of members and legs of time."""
 
 import bisect
 import logging
@@ -16,7 +16,7 @@ from torch_offshell.evolution.batch import COLUMNS, Batch
 from torch_offshell.evolution.portrait import SPECTRA
 from torch_offshell.numerics.band import highest_modes
 from torch_offshell.numerics.grid import as_shape
-from torch_offshell.output.memory import gigabytes, require_memory
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes, require_memory
 from torch_offshell.relativity.inspection import unresolved_share
 from torch_offshell.spacetimes.catalogue import SPACETIMES
 from torch_offshell.study.job import Job
@@ -35,14 +35,14 @@ class Plan:
     """What a study's run consists of. Making one checks the study, and writes nothing."""
 
     def __init__(self, study: Study) -> None:
-        assert study.n and study.dt and study.t_end is not None, "The study is resolved."
+        assert study.n, "The study is resolved."
         self.study, self.shape = study, as_shape(study.n)
         self.is_built_in = study.data in SPACETIMES
         self.points = math.prod(self.shape)
         if self.points > MAX_POINTS:
             raise InputError(
                 f"n asks for {self.points:,} points, past the limit of 512³. It would need about "
-                f"{gigabytes(self.points * schedule.WORKING_BYTES_PER_POINT)} of memory. Lower --n."
+                f"{gigabytes(self.points * WORKING_BYTES_PER_POINT)} of memory. Lower --n."
             )
         highest_modes(self.shape, study.filter)
         self.members = expand(study)
@@ -64,7 +64,7 @@ class Plan:
         stored = 12 if (self.study.slicing, self.study.shift) == ("geodesic", "zero") else 16
         rows = self.count * (self.steps + 1)
         on_host = self.study.device == "cpu"
-        flight = min(chunk_size, self.count) * self.points * schedule.WORKING_BYTES_PER_POINT
+        flight = min(chunk_size, self.count) * self.points * WORKING_BYTES_PER_POINT
         # Each member's latest slice and the one before its last leg; the record and its plots.
         held = (0 if ledger else 2) * stored * fields + 3 * 8 * len(COLUMNS) * rows
         remedy = "Lower --n, the number of members or the number of steps"

@@ -42,7 +42,7 @@ class Publisher:
         self._run = Run(
             path=folder,
             settings=plan.study.stored(),
-            environment=_environment(plan, device_name),
+            environment=_environment(plan, device_name, folder / "run.json"),
             t=plan.times,
             norms=norms,
             parameters=plan.parameters,
@@ -102,14 +102,20 @@ class Publisher:
         return self._run
 
 
-def _environment(plan: Plan, device_name: str) -> dict[str, Any]:
+def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
+    """Describe this process. `earlier` keeps each different one that has worked on the run."""
     versions = {"torch-offshell": __version__, "python": platform.python_version()}
-    return {
-        "format": FORMAT,
+    here = {
         "versions": versions
         | {name: version(name) for name in ("torch", "numpy", "scipy", "h5py")},
         "platform": platform.platform(),
         "device": plan.study.device,
         "device_name": device_name,
-        "parameters": list(plan.parameters),
     }
+    try:
+        before = json.loads(path.read_bytes())
+        seen = [*before["earlier"], {key: before[key] for key in here}]
+    except (OSError, ValueError, KeyError):
+        seen = []
+    earlier = [other for other in seen if other != here]
+    return {"format": FORMAT, **here, "parameters": list(plan.parameters), "earlier": earlier}

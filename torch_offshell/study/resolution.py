@@ -46,8 +46,8 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
         raise InputError("seed is the seed of the noise, so it needs --noise. See --sobol-seed.")
     chosen = {name: lists.get(name, allowed[name]) for name in PARAMETERS if name in allowed}
     parameters = {name: values for name, values in chosen.items() if values and name not in table}
-    if study.snapshots and max(study.snapshots) > settings["t_end"]:
-        raise InputError(f"snapshots has a time after t_end, which is {settings['t_end']}.")
+    if study.snapshots and max(study.snapshots) > study.t_end:
+        raise InputError(f"snapshots has a time after t_end, which is {study.t_end}.")
     consumed = {"members": None, "sobol": None, "sobol_seed": None}
     return study.model_copy(update=settings | consumed | {"parameters": parameters, "table": table})
 

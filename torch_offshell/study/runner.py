@@ -68,7 +68,8 @@ class Runner:
         under_way = 0
         while waiting or under_way:
             with self._stop.allowed():
-                if waiting and under_way < self.executor.capacity():
+                # Each further worker gets a spare job, so that none waits while files are written.
+                if waiting and under_way < 2 * self.executor.workers() - 1:
                     _, chunk = heapq.heappop(waiting)
                     leg = None if len(batches[chunk].running) else self._idle_leg(chunk)
                     if leg is None:

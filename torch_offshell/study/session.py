@@ -1,5 +1,6 @@
 """Starting and resuming a run: every check first, then the folder, then the work."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from torch_offshell.study.source import Source
 Announce = Callable[[Path, Plan, bool], Progress]
 """Told the folder, the plan and whether kernels will be compiled, once all checks have passed."""
 
+_LEAST_SHARED_POINTS = 8000
 _MAY_CHANGE = {"t_end", "device", "compile", "checkpoint_every", "tensorboard_members"}
 """What a resumed run may set anew."""
 
@@ -55,7 +57,7 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _sil
     with folders.locked(folder):
         stored = settings.load(folder, {})
         study = settings.load(folder, overrides)
-        if None in (stored.n, stored.box, stored.dt, stored.t_end, stored.slicing, stored.shift):
+        if None in (stored.n, stored.box, stored.slicing, stored.shift):
             raise InputError(f"{folder} holds a study that has not been run. Use offshell run.")
         checkpoints = Checkpoints(folder)
         saved, ledger = checkpoints.load() or (stored, None)
@@ -89,6 +91,9 @@ def _place(
     """Settle the device, and check that the run fits."""
     study = plan.study
     device, device_name, chunk_size = executor.survey(study.device, plan.points)
+    # Give every worker a chunk, unless the chunks would be too small to gain from it.
+    share = max(math.ceil(plan.count / executor.workers()), _LEAST_SHARED_POINTS // plan.points)
+    chunk_size = min(chunk_size, share)
     plan = Plan(study.model_copy(update={"device": device}))
     processes = 0 if study.scheduler else study.workers or 1
     plan.require_room(folder.absolute(), chunk_size, processes, ledger)

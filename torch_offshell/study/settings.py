@@ -65,8 +65,8 @@ class Study(pydantic.BaseModel):
     shift: str | None = None
     n: Annotated[list[Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]], Listed] | None = None
     box: Annotated[list[Positive], Listed] | None = None
-    dt: Positive | None = None
-    t_end: NonNegative | None = None
+    dt: Positive = 0.04
+    t_end: NonNegative = 12.0
     filter: Count = 2
     project: bool = False
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.numerics.grid import Grid, Shape, as_shape
+from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.spectra import resample
 from torch_offshell.output.slice_files import read_slice
 from torch_offshell.relativity.inspection import periodicity_warnings
@@ -60,19 +60,15 @@ class Source:
         study, spacetime = self._study, self.spacetime
         if spacetime is not None and study.iteration is not None:
             raise InputError("iteration applies only to the Einstein Toolkit's files.")
-        shape: Shape = grid_shape(spacetime or PAPER, study.n, study.direction)
+        shape = grid_shape(spacetime or PAPER, study.n, study.direction)
         if spacetime is not None:
-            origin, box, name = (
-                Origin(spacetime.slicings, spacetime.shifts, None),
-                spacetime.box,
-                study.data,
-            )
-            return _defaults(name, shape, [box], origin, spacetime.dt, spacetime.t_end)
-        shape = self._file.n if study.n is None else as_shape(study.n)
-        name = str(Path(study.data).resolve())
-        return _defaults(
-            name, shape, [*self._file.box], Origin.of(self._file), PAPER.dt, PAPER.t_end
-        )
+            data, box = study.data, [spacetime.box]
+            origin = Origin(spacetime.slicings, spacetime.shifts, None)
+        else:
+            data, box = str(Path(study.data).resolve()), [*self._file.box]
+            origin, shape = Origin.of(self._file), shape if study.n else self._file.n
+        gauge = {"slicing": origin.slicings[0], "shift": origin.shifts[0]}
+        return {"data": data, "n": list(shape), "box": box, **gauge}
 
     def initial_state(self, grid: Grid, values: Members, members: NDArray[np.int64]) -> Tensor:
         """Return (g, K, α, β) of the members with these parameters, checked like a user's data."""
@@ -95,10 +91,3 @@ class Source:
                     f"The initial data of member {member} is unusable: {error}"
                 ) from None
         return state
-
-
-def _defaults(
-    data: str, n: Shape, box: list[float], origin: Origin, dt: float, t_end: float
-) -> dict[str, object]:
-    gauge = {"slicing": origin.slicings[0], "shift": origin.shifts[0]}
-    return {"data": data, "n": list(n), "box": box, "dt": dt, "t_end": t_end, **gauge}

@@ -5,6 +5,8 @@ import psutil
 from torch_offshell.errors import InputError
 
 MAX_SLICE_BYTES = 64 * 2**30
+WORKING_BYTES_PER_POINT = 3000
+"""A bound on the memory that a step needs for each grid point of the chunk in flight."""
 
 
 def gigabytes(count: float) -> str:

@@ -1,0 +1,72 @@
+"""How time and memory grow with the ensemble, the grid and the length of the run."""
+
+import statistics
+import tempfile
+from collections.abc import Iterator
+
+import torch
+from validation.common import header, row
+
+import torch_offshell as offshell
+
+from .common import flags, in_child, member_step, seconds
+
+
+def scaling(device: str) -> Iterator[str]:
+    """Time the method discrete for 25 steps."""
+    member_step(flags(device, "discrete", 1, 1))
+    yield header("Members", "Grid", "Member-step", "For each point", "Iterations")
+    for members, n in ((16, 20), (160, 20), (1, 64)):
+        step, iterations = member_step(flags(device, "discrete", members, 25, n))
+        cells = f"{1e3 * step:.1f} ms", f"{1e6 * step / n**3:.2f} µs", f"{iterations:.2f}"
+        yield row(members, f"{n}³", *cells)
+
+
+def memory(device: str) -> Iterator[str]:
+    """Measure the peak resident memory of whole runs of the method discrete."""
+    _, empty = in_child(flags(device, "discrete", 1, 1, 8))
+    yield header("Members", "Grid", "Steps", "Time", "Peak", "Above a run on 8³")
+    for members, n, steps in ((1, 64, 8), (1, 64, 32), (100, 12, 5), (1000, 12, 5), (1000, 20, 2)):
+        elapsed, peak = in_child(flags(device, "discrete", members, steps, n))
+        extra = f"{(peak - empty) / n**3 / 1e3:.2f} kB a point"
+        if members > 1:
+            extra = f"{(peak - empty) / members / 1e6:.2f} MB a member"
+        yield row(members, f"{n}³", steps, f"{elapsed:.0f} s", f"{peak / 1e9:.2f} GB", extra)
+
+
+def startup(device: str) -> Iterator[str]:
+    """Time whole commands, from an empty compiler cache and again."""
+    yield header("Command", "Time")
+    yield row("`--help`", f"{statistics.median(in_child(['--help'])[0] for _ in range(5)):.2f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        for label, arguments in (
+            ("`run paper`, cold cache", []),
+            ("`run paper`, warm cache", []),
+            ("one step of 3 members on 14³, warm cache", "--A 1,2,3 --n 14 --t-end 0.04".split()),
+        ):
+            command = ["run", "paper", "--device", device, *arguments]
+            command += ["--compile", "on"] if arguments else []
+            # The precompiled header is kept under TMPDIR, apart from the cache.
+            elapsed, _ = in_child(command, TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache)
+            yield row(label, f"{elapsed:.0f} s")
+
+
+def gradients(device: str) -> Iterator[str]:
+    """Time the backward pass against the forward pass, both eager: 25 steps of 16³."""
+    yield header("Method", "Forward", "Backward", "Ratio")
+    for method in ("free", "paper", "discrete"):
+        _both_passes(device, method, 1)
+        forward, backward = _both_passes(device, method, 25)
+        yield row(method, f"{forward:.1f} s", f"{backward:.1f} s", f"{backward / forward:.1f}")
+
+
+def _both_passes(device: str, method: str, steps: int) -> tuple[float, float]:
+    eps1, losses = torch.tensor(0.01, dtype=torch.float64, requires_grad=True), []
+
+    def forward() -> None:
+        data = offshell.initial_data(n=16, eps1=eps1, device=device)
+        losses.append(
+            offshell.evolve(data, t_end=0.04 * steps, method=method).final.K.square().sum()
+        )
+
+    return seconds(forward), seconds(lambda: losses[0].backward())
