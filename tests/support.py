@@ -11,7 +11,7 @@ from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.spectra import resample
 from torch_offshell.relativity.adm import Stage
 from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Curvature
+from torch_offshell.relativity.geometry import Curvature, Selection
 from torch_offshell.relativity.slices import to_state
 
 ROOT = Path(__file__).parents[1]
@@ -41,7 +41,9 @@ def curved_slice(seed, n, size=0.01, members=1, gauge=False):
 def stage_of(data, slicing="fixed", shift="fixed"):
     gauge, grid = Gauge(slicing, shift), Grid(data.n, data.box)
     state = gauge.start(to_state(data))
-    return Stage(grid, gauge, state, torch.arange(len(data)), np.zeros(len(data)))
+    return Stage(
+        grid, gauge, state, Selection(torch.arange(len(data)), len(data)), np.zeros(len(data))
+    )
 
 
 def constraints_of(data):

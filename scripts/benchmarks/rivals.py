@@ -56,14 +56,14 @@ def _matrix_flops(method: str) -> float:
 
 
 def throughput(device: str) -> Iterator[str]:
-    """Time 16 members of 20³ to t = 8. Each rival is timed just before and after."""
+    """Time 16 members of 20³ to t = 6. Each rival is timed just before and after."""
     warm_up = sum(seconds(lambda m=m: member_step(flags(device, m, 1, 1))) for m in _METHODS)
     yield f"Compiling, or loading from the cache, took {warm_up:.0f} s and is left out.\n"
     yield header("Member-step", "Ours", "Rival", "Ratio", "Share of the matrix-multiply rate")
     with tempfile.TemporaryDirectory() as folder:
         for method in _METHODS:
             rival = (lambda: _peer_step(20, 60, folder)[0]) if method == "free" else _baseline_step
-            before, (ours, _), after = rival(), member_step(flags(device, method, 16, 200)), rival()
+            before, (ours, _), after = rival(), member_step(flags(device, method, 16, 150)), rival()
             theirs, rate = (before + after) / 2, _multiply_rate(device)
             yield row(
                 method,

@@ -13,11 +13,11 @@ from .common import flags, in_child, member_step, seconds
 
 
 def scaling(device: str) -> Iterator[str]:
-    """Time the method discrete for 25 steps."""
+    """Time the method discrete for 15 steps."""
     member_step(flags(device, "discrete", 1, 1))
     yield header("Members", "Grid", "Member-step", "For each point", "Iterations")
     for members, n in ((16, 20), (160, 20), (1, 64)):
-        step, iterations = member_step(flags(device, "discrete", members, 25, n))
+        step, iterations = member_step(flags(device, "discrete", members, 15, n))
         cells = f"{1e3 * step:.1f} ms", f"{1e6 * step / n**3:.2f} µs", f"{iterations:.2f}"
         yield row(members, f"{n}³", *cells)
 
@@ -26,7 +26,13 @@ def memory(device: str) -> Iterator[str]:
     """Measure the peak resident memory of whole runs of the method discrete."""
     _, empty = in_child(flags(device, "discrete", 1, 1, 8))
     yield header("Members", "Grid", "Steps", "Time", "Peak", "Above a run on 8³")
-    for members, n, steps in ((1, 64, 8), (1, 64, 32), (100, 12, 5), (1000, 12, 5), (1000, 20, 2)):
+    for members, n, steps in (
+        (1, 64, 8),
+        (1, 64, 24),
+        (100, 12, 10),
+        (1000, 12, 10),
+        (1000, 20, 2),
+    ):
         elapsed, peak = in_child(flags(device, "discrete", members, steps, n))
         extra = f"{(peak - empty) / n**3 / 1e3:.2f} kB a point"
         if members > 1:

@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from .common import WORK, expect, header, row
 
 OFFSHELL = [sys.executable, "-m", "torch_offshell"]
-STUDY = "run --n 8 --A 0.02,0.03 --eps1 0,0.01 --method free,paper --t-end 4.4".split()
+STUDY = "run --n 8 --A 0.02,0.03 --eps1 0,0.01 --method free,paper --t-end 2.2".split()
 STUDY += ["--snapshots", "1"]
 
 

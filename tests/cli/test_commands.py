@@ -22,6 +22,12 @@ def test_a_sweep_with_negative_values_runs_and_sums_up_who_ended(cli):
     assert cli("report", folder)[:2] == (0, f"{folder / 'report.html'}\n")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_member_that_overflows_ends_alone(cli):
+    status, printed, _ = cli(*"run --A 0.02,1e120,1e200 --n 8 --t-end 0.04".split())
+    assert (status, "1 finished, 2 unstable" in printed) == (0, True)
+
+
 def test_a_batch_in_which_all_end_stops_cleanly(cli):
     status, printed, _ = cli(*"run --eps1 0 --method paper --n 8 --t-end 40 --compile off".split())
     assert (status, "1 unsolved" in printed) == (0, True)

@@ -10,6 +10,7 @@ from torch_offshell.numerics.grid import Grid
 from torch_offshell.relativity import correction
 from torch_offshell.relativity.adm import Stage
 from torch_offshell.relativity.gauges import Gauge
+from torch_offshell.relativity.geometry import Selection
 from torch_offshell.relativity.methods import METHODS, Equations
 
 
@@ -23,7 +24,11 @@ def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
     grid = Grid(n, device="meta")
     state = torch.empty(16, 2, *n, dtype=torch.float64, device="meta")
     stage = Stage(
-        grid, Gauge("harmonic", "fixed"), state, torch.arange(2, device="meta"), np.zeros(2)
+        grid,
+        Gauge("harmonic", "fixed"),
+        state,
+        Selection(torch.arange(2, device="meta"), 2),
+        np.zeros(2),
     )
     rates, _ = Equations(method, Band(grid, 2), offshell.decay([1, 2])).rates(stage)
     assert (rates.device.type, rates.dtype, rates.shape) == ("meta", torch.float64, state.shape)

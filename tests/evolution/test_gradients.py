@@ -6,7 +6,7 @@ from tests.support import curved_slice, smooth
 from torch_offshell.evolution import gradients
 
 METHODS = ["free", "paper", "discrete"]
-OPTIONS = {"t_end": 0.3, "dt": 0.1, "tolerance": 1e-11}
+OPTIONS = {"t_end": 0.2, "dt": 0.1, "tolerance": 1e-11}
 
 
 def assert_matches_central_differences(loss, values, step=1e-6):

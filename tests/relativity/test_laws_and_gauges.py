@@ -97,7 +97,7 @@ def test_a_users_uniform_shift_translates_the_solution():
     ("options", "message"),
     [
         ({"law": lambda H, M, geometry: -H}, "two tensors"),
-        ({"law": offshell.decay([1, 2])}, "a value for each member"),
+        ({"law": offshell.decay([1, 2, 3, 4])}, "a value for each member"),
         ({"slicing": "harmonik"}, "Did you mean 'harmonic'"),
         ({"slicing": "exact"}, "exact solution"),
         ({"shift": lambda geometry: geometry.alpha}, "shift function"),

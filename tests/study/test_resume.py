@@ -59,11 +59,16 @@ def test_a_signal_leaves_a_checkpoint_of_all_finished_legs(number):
     )
 
 
-@pytest.mark.parametrize("first_end", [0, 0.13, 2.0])
-def test_an_extended_run_equals_one_that_was_asked_for_at_once(first_end):
-    at_once = offshell.run(t_end=2.1, **SMALL).path
-    extended = offshell.resume(offshell.run(t_end=first_end, **SMALL).path, t_end=2.1).path
-    assert differences(at_once, extended) == []
+def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():
+    folder = offshell.run(t_end=0, **SMALL).path
+    for t_end in (0.13, 0.4, 0.6):
+        offshell.resume(folder, t_end=t_end)
+    assert differences(offshell.run(t_end=0.6, **SMALL).path, folder) == []
+
+
+def test_an_extension_past_the_end_of_a_leg_is_exact_too(whole):
+    main([*STUDY, "--t-end", "2", "--out", "run"])
+    assert differences(whole, offshell.resume("run", t_end=2.2).path) == []
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "all"])
@@ -87,7 +92,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable(whole, monkeypatch, cli):
 
     def filling(file, **arrays):
         calls.append(file.write(b""))
-        if len(calls) > 8:
+        if len(calls) > 4:
             file.write(b"PK half a file")
             raise OSError(errno.ENOSPC, "No space left on device")
         savez(file, **arrays)

@@ -49,6 +49,7 @@ def test_a_table_reads_the_same_however_it_was_saved(text, encoding):
         ("A,eps1\n1,nan\n", "row 2, column eps1: 'nan' is not a finite number"),
         ("A,eps1\n0,02,0,01\n", "row 2: there are 4 cells under 2 titles"),
         ("A,a\n1,2\n", "twice"),
+        ("label,A\nx,1\ny,2\nTotal,3\n", "row 4: this looks like a total"),
         ("A,eps1\n", "no rows"),
         ("1,2\n3,4\n", "no header"),
         ('A,label\n1,x\n2,"open\n3,y\n', "well-formed"),

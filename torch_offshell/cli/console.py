@@ -21,18 +21,15 @@ _LOG_SECONDS = 60
 """Between progress lines where there is no terminal, as in a batch job's log."""
 
 
-def plain_console(stderr: bool = False) -> Console:
-    """Return a console that takes no text for markup, and does not fold tables in a log."""
-    console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=stderr)
-    if not console.is_terminal:
-        console.width = 200
-    return console
+def _console(stderr: bool = False) -> Console:
+    """Return a console that takes no text for markup."""
+    return Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=stderr)
 
 
 def watch(work: Callable[[Announce], Run]) -> None:
     """Do a run under a progress bar, and then summarise it."""
     keep_freed_memory()
-    console, folders = plain_console(), []
+    console, folders = _console(), []
     bar = progress.Progress(
         progress.BarColumn(),
         progress.TaskProgressColumn(),
@@ -74,7 +71,7 @@ def watch(work: Callable[[Announce], Run]) -> None:
             hint = (
                 f"To continue from the last checkpoint: offshell resume {shlex.quote(str(folder))}"
             )
-            plain_console(stderr=True).print(hint)
+            _console(stderr=True).print(hint)
         raise
     finally:
         if folders:
@@ -90,10 +87,13 @@ def _summarise(run: Run, console: Console) -> None:
     columns |= {
         name: last_row(run, name) for name in ("l2_h", "l2_m", "error") if name in run.norms
     }
-    columns["iterations"] = np.nanmean(run.norms["iterations"], axis=1).round(2)
+    iterations = run.norms["iterations"][:, 1:]
+    steps = np.maximum(np.isfinite(iterations).sum(axis=1), 1)
+    columns["iterations"] = (np.nansum(iterations, axis=1) / steps).round(2)
     table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for member in range(min(count, _MOST_ROWS)):
         table.add_row(*(_cell(name, column[member]) for name, column in columns.items()))
+    console.width = 250  # A narrow terminal may wrap the table, but must not cut its numbers.
     console.print(table)
     if count > _MOST_ROWS:
         console.print(f"The other {count - _MOST_ROWS} members are in members.csv.")

@@ -88,7 +88,7 @@ def evolve(
     equations = Equations(method, Band(grid, filter), law or decay(), solver, preconditioner)
     origin = Origin.of(data)
     gauge, exact = origin.gauge(slicing, shift)
-    stepper = Stepper(equations, gauge, times, dt, exact)
+    stepper = Stepper(equations, gauge, times, dt, len(data), exact)
     size, steps = schedule.chunk_size(grid.points, grid.device), len(times) - 1
     if grid.device.type == "cpu":
         working = min(size, len(data)) * grid.points * WORKING_BYTES_PER_POINT
@@ -101,7 +101,7 @@ def evolve(
     )
     closures = Closures()
     watched = _watch(stepper, closures, origin, slicing, shift)
-    _try_last_member(watched, state)
+    _try_functions(watched, state)
     closures.seal()
     differentiated = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
     length = math.isqrt(steps) + 1 if differentiated else schedule.leg_length(grid.points)
@@ -154,9 +154,9 @@ def _watch(
 
 
 @torch.no_grad()
-def _try_last_member(stepper: Stepper, state: Tensor) -> None:
+def _try_functions(stepper: Stepper, state: Tensor) -> None:
     """Call the law and the gauge once, so that their mistakes show before any work is done."""
-    last = torch.tensor([state.shape[1] - 1], device=state.device)
-    stage = stepper.stage(state.detach()[:, last], last, np.zeros(1))
+    first = torch.arange(1, device=state.device)
+    stage = stepper.stage(state.detach()[:, first], first, np.zeros(1))
     stage.lapse_rate()
     demanded_rates(stepper.equations.law, stage.curvature.constraints, stage.geometry)

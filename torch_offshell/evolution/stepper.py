@@ -20,6 +20,7 @@ from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 from torch_offshell.relativity.adm import ExactSolution, Stage
 from torch_offshell.relativity.correction import SolveReport
 from torch_offshell.relativity.gauges import Gauge
+from torch_offshell.relativity.geometry import Selection
 from torch_offshell.relativity.methods import Equations
 
 Indices = NDArray[np.int64]
@@ -57,6 +58,7 @@ class Stepper:
     gauge: Gauge
     times: Array
     dt: float
+    ensemble_size: int
     exact: ExactSolution | None = None
     fused: bool = False
 
@@ -66,7 +68,8 @@ class Stepper:
 
     def stage(self, state: Tensor, members: Tensor, t: Array) -> Stage:
         """Return the stage of this state."""
-        return Stage(self.equations.band.grid, self.gauge, state, members, t)
+        selection = Selection(members, self.ensemble_size)
+        return Stage(self.equations.band.grid, self.gauge, state, selection, t)
 
     def step(
         self, start: list[Stage], size: Array, guesses: Sequence[Guess]
@@ -75,7 +78,7 @@ class Stepper:
 
         The stage is taken out of the list, so that its memory is free for the later stages.
         """
-        state, members, t = start[0].state, start[0].members, start[0].times
+        state, members, t = start[0].state, start[0].members.indices, start[0].times
         reports = []
 
         def rates(index: int, at: Tensor) -> Tensor:
@@ -137,7 +140,7 @@ class Stepper:
         guesses = chain(len(NODES))
         steps_taken = 0
         while len(positions):
-            state, members, t = current[0].state, current[0].members, current[0].times
+            state, members, t = current[0].state, current[0].members.indices, current[0].times
             if steps_taken % _PROBE_INTERVAL == 0:
                 law_pace = self._monitor.law_pace(current[0])
             steps_taken += 1

@@ -81,7 +81,9 @@ class Monitor:
         growth = torch.linalg.vecdot(C.flatten(2), demanded.flatten(2))
         error = growth.new_full(growth.shape[1:], torch.nan)
         if self._exact:
-            error = l_infinity(stage.state[:6] - self._exact(stage.members, stage.times)[:6])
+            error = l_infinity(
+                stage.state[:6] - self._exact(stage.members.indices, stage.times)[:6]
+            )
         det = curvature.det.flatten(1)
         # With det g > 0, Sylvester's criterion asks for g_xx > 0 and g^zz > 0.
         minors = torch.minimum(curvature.fields[0], curvature.inverse[5]).flatten(1)
@@ -111,7 +113,7 @@ class Monitor:
         Its response to a uniform change must be accurate; that to the highest kept mode, stable.
         """
         if self._equations.method == "free":
-            return np.zeros(len(stage.members))
+            return np.zeros(len(stage.times))
         C, law = stage.curvature.constraints, self._equations.law
         size = (1e-3 * l2_norm(C)).clamp_min(1e-100).view(-1, 1, 1, 1)
         base = demanded_rates(law, C, stage.geometry)

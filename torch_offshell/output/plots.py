@@ -29,8 +29,8 @@ def as_png(figure: Figure) -> bytes:
 
 
 def log10(values: Array) -> Array:
-    """Return the common logarithm, with gaps for zeros."""
-    return np.log10(np.where(values > 0, values, np.nan))
+    """Return the common logarithm, with gaps for zero and infinity."""
+    return np.log10(np.where((values > 0) & (values < np.inf), values, np.nan))
 
 
 def _groups(run: Run) -> list[tuple[str, str, NDArray[np.int64]]]:

@@ -11,7 +11,7 @@ from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.kernels import Kernel
 from torch_offshell.relativity.curvature import christoffel, contracted
 from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Curvature, Geometry
+from torch_offshell.relativity.geometry import Curvature, Geometry, Selection
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,
@@ -67,12 +67,12 @@ def _constraint_sources(
 class Stage:
     """A batch's state at one instant, with its gauge applied.
 
-    The state is (g, K), 12 components, followed by (α, β) unless the gauge is trivial. `members`
-    holds the ensemble indices of the batch, and `times` their times.
+    The state is (g, K), 12 components, followed by (α, β) unless the gauge is trivial. `times`
+    holds each member's time.
     """
 
     def __init__(
-        self, grid: Grid, gauge: Gauge, state: Tensor, members: Tensor, times: Array
+        self, grid: Grid, gauge: Gauge, state: Tensor, members: Selection, times: Array
     ) -> None:
         self.grid, self.gauge, self.members, self.times = grid, gauge, members, times
         self.curvature = Curvature(grid, state[:12])

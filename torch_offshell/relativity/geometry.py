@@ -1,6 +1,7 @@
 """One slice of a batch, with what the equations, a law or a gauge may want to know about it."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -65,6 +66,13 @@ class Curvature:
         return self._complete(*constraint_tangent_terms(*here, *along))
 
 
+class Selection(NamedTuple):
+    """The members that are stepped together: their indices in an ensemble of `total`."""
+
+    indices: Tensor
+    total: int
+
+
 class Geometry:
     """What a law or a gauge function is told about the slice. Treat every tensor as read-only.
 
@@ -74,7 +82,7 @@ class Geometry:
     """
 
     def __init__(
-        self, curvature: Curvature, lapse_and_shift: Tensor | None, members: Tensor, times: Array
+        self, curvature: Curvature, lapse_and_shift: Tensor | None, members: Selection, times: Array
     ) -> None:
         self._curvature = curvature
         self._lapse_and_shift = lapse_and_shift
@@ -145,10 +153,11 @@ class Geometry:
         """
         like = self.det_g
         tensor = values.to(like) if isinstance(values, Tensor) else to_device(values, like)
-        if tensor.numel() > 1:
-            try:
-                tensor = tensor.flatten()[self._members]
-            except IndexError:
-                message = f"per_member needs a value for each member, but got {tensor.numel()}."
-                raise InputError(message) from None
-        return tensor.reshape(-1, 1, 1, 1)
+        if tensor.numel() == 1:
+            return tensor.reshape(1, 1, 1, 1)
+        if tensor.numel() != self._members.total:
+            raise InputError(
+                f"A law or gauge needs one value, or a value for each member: there are "
+                f"{self._members.total} members, but {tensor.numel()} values."
+            )
+        return tensor.flatten()[self._members.indices].view(-1, 1, 1, 1)

@@ -11,7 +11,13 @@ from torch_offshell.numerics.implicit import Solver
 from torch_offshell.relativity.correction import Correction
 from torch_offshell.relativity.geometry import Curvature
 from torch_offshell.relativity.inspection import constraint_norms
-from torch_offshell.relativity.slices import Slice, from_state, is_positive_definite, to_state
+from torch_offshell.relativity.slices import (
+    Origin,
+    Slice,
+    from_state,
+    is_positive_definite,
+    to_state,
+)
 from torch_offshell.relativity.tensors import unpack
 
 _MAX_STEPS = 30
@@ -64,7 +70,7 @@ def project(data: Slice, *, filter: int = 0) -> Projection:
         histories.append(tuple(history))
         fields.copy_(curvature.fields)
     l2_h, l2_m, obstruction, truncation, moved_g, moved_K = torch.cat(remaining, dim=1)
-    projected = from_state(state, data.box)
+    projected = Origin.of(data).mark(from_state(state, data.box))
     return Projection(
         projected, l2_h, l2_m, obstruction, truncation, moved_g, moved_K, tuple(histories)
     )

@@ -112,7 +112,7 @@ class Origin:
             return Gauge(slicing, shift), None
 
         def exact_gauge(geometry: Geometry) -> Tensor:
-            return exact(geometry._members, geometry._times)[12:]
+            return exact(geometry._members.indices, geometry._times)[12:]
 
         holds = slicing in (*self.slicings, "exact") and shift in (*self.shifts, "exact")
         return Gauge(slicing, shift, exact_gauge), exact if holds else None

@@ -14,12 +14,12 @@ from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.numerics.grid import Grid
 from torch_offshell.numerics.implicit import Solver
 from torch_offshell.numerics.kernels import fusion
-from torch_offshell.relativity import laws
 from torch_offshell.relativity.methods import Equations
 from torch_offshell.relativity.projection import project
 from torch_offshell.relativity.slices import Origin, from_state, to_state
 from torch_offshell.spacetimes.catalogue import SPACETIMES, Family
 from torch_offshell.study.members import Members
+from torch_offshell.study.named_laws import named_law
 from torch_offshell.study.settings import Study
 from torch_offshell.study.source import as_tensors
 
@@ -59,9 +59,12 @@ class Job:
             origin = Family(SPACETIMES[study.data], grid, values, study.direction).origin
         gauge, exact = origin.gauge(study.slicing, study.shift)
         solver = Solver(study.tolerance, max_iterations=study.max_iterations)
-        band, law = Band(grid, study.filter), _law(study.law, values)
+        make, defaults = named_law(study.law)
+        law = make(**{name: value for name, value in values.items() if name in defaults})
+        band = Band(grid, study.filter)
         equations = Equations(self.method, band, law, solver, study.preconditioner)
-        return Stepper(equations, gauge, self.times, study.dt, exact, self.fused)
+        count = len(self.batch.members)
+        return Stepper(equations, gauge, self.times, study.dt, count, exact, self.fused)
 
     def run(self, observe: Callable[[Step], None] | None = None) -> Leg:
         """Do the leg on the study's device."""
@@ -81,10 +84,3 @@ class Job:
         step = batch.step + len(record)
         done = replace(done, members=batch.members, state=done.state.cpu(), step=step)
         return Leg(done, record, spectra, planes)
-
-
-def _law(name: str, values: dict[str, torch.Tensor]) -> laws.Law:
-    if name == "decay":
-        rate = values["rate"]
-        return laws.decay(values.get("rate_h", rate), values.get("rate_m", rate))
-    return laws.diffusion(values["diffusivity"]) if name == "diffusion" else laws.frozen()

@@ -108,7 +108,7 @@ def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
     here = {
         "versions": versions
         | {name: version(name) for name in ("torch", "numpy", "scipy", "h5py")},
-        "platform": platform.platform(),
+        "platform": f"{platform.system()} {platform.machine()}",
         "device": plan.study.device,
         "device_name": device_name,
     }

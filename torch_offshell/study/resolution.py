@@ -7,17 +7,11 @@ from typing import Any
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.grid import as_box
 from torch_offshell.study.members import sobol_table
+from torch_offshell.study.named_laws import named_law
 from torch_offshell.study.settings import Study
 from torch_offshell.study.source import Source
 from torch_offshell.study.table import Table, read_table
 from torch_offshell.study.values import PARAMETERS, Interval
-
-_LAW_DEFAULTS: dict[str, dict[str, list[float] | None]] = {
-    "decay": {"rate": [0.4], "rate_h": None, "rate_m": None},
-    "frozen": {},
-    "diffusion": {"diffusivity": [0.1]},
-}
-"""Each law's parameters. One without a default exists only if it is given."""
 
 
 def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
@@ -32,7 +26,9 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     }
     settings["box"] = list(as_box(settings["box"]))
     table, lists = _table_and_lists(study, flags)
-    allowed = {"noise": None, "seed": None} | source.parameter_defaults() | _LAW_DEFAULTS[study.law]
+    allowed = (
+        {"noise": None, "seed": None} | source.parameter_defaults() | named_law(study.law).defaults
+    )
     for name in (*lists, *(column for column in table if column in PARAMETERS)):
         displaced = name in lists and name not in flags and ("data" in flags or "law" in flags)
         if name not in allowed and not displaced:

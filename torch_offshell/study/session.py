@@ -94,6 +94,8 @@ def _place(
     # Give every worker a chunk, unless the chunks would be too small to gain from it.
     share = max(math.ceil(plan.count / executor.workers()), _LEAST_SHARED_POINTS // plan.points)
     chunk_size = min(chunk_size, share)
+    if ledger:
+        chunk_size = max(len(batch.members) for batch in ledger.batches)
     plan = Plan(study.model_copy(update={"device": device}))
     processes = 0 if study.scheduler else study.workers or 1
     plan.require_room(folder.absolute(), chunk_size, processes, ledger)

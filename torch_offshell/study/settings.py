@@ -60,7 +60,7 @@ class Study(pydantic.BaseModel):
     direction: str | None = None
     iteration: Count | None = None
     method: Annotated[list[str], Listed, Field(min_length=1)] = ["discrete"]
-    law: Literal["decay", "frozen", "diffusion"] = "decay"
+    law: str = "decay"
     slicing: str | None = None
     shift: str | None = None
     n: Annotated[list[Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]], Listed] | None = None

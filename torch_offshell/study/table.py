@@ -19,6 +19,7 @@ RESULT_COLUMNS = ("member", "status", "t_final", "reason", *OUTCOMES)
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LABELS = ("label", "name", "id", "tag", "note", "notes", "comment", "run", "case")
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 _INDEX = re.compile(r"|member|index|unnamed:\d+")
 _SPREADSHEET_ERROR = re.compile(r"\s*(#[A-Z/0]+[!?]|#N/?[AV]|####+)\s*$")
 _RULE = re.compile(r"[\s:]*---[\s:-]*")
@@ -61,6 +62,8 @@ def read_table(path: Path) -> Table:
                 "Quote any cell that holds the separator, a decimal comma included."
             )
         cells += [""] * (len(titles) - len(cells))
+    if len(body) > 1 and any(_key(cell).rstrip(":") in _TOTALS for cell in cells):
+        raise InputError(f"{path}, row {number}: this looks like a total, not a member. Remove it.")
     return _columns(path, [title.strip() for title in titles], body)
 
 
