@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_offshell.evolution.schedule import MAX_STEPS
 from torch_offshell.evolution.vitals import Vitals
 from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.gmres import CONVERGED, NOT_FINITE, STATUS_NAMES
@@ -54,6 +55,7 @@ class Attempt:
     def __post_init__(self) -> None:
         after, (violation, pace, _, unit, trusted_det) = self.after, self.baseline.T
         self._too_stiff = ~(self.law_pace * self.dt <= MAX_LAW_SUBSTEPS)
+        self._endless = pace * self.dt > MAX_STEPS
         self._not_finite = ~np.isfinite(after.violation + after.pace)
         self._singular_metric = (after.least_det <= 0) | (after.least_minor <= 0)
         self._too_fast = after.pace > _MAX_PACE_GROWTH * np.maximum(pace, 1 / self.dt)
@@ -63,6 +65,7 @@ class Attempt:
         )
         self.failed: NDArray[np.bool_] = (
             self._too_stiff
+            | self._endless
             | self._not_finite
             | self._singular_metric
             | self._too_fast
@@ -83,6 +86,9 @@ class Attempt:
         if self._too_stiff[member]:
             seen = f"the law was not finite, or needed over {MAX_LAW_SUBSTEPS} substeps in a step"
             return UNSTABLE, seen, "Check the law, and lower its rate or --dt"
+        if self._endless[member]:
+            seen = f"the geometry needed over {MAX_STEPS} substeps in a step"
+            return UNSTABLE, seen, "Check the units of the data and of --box, or lower --dt"
         first_violation, _, first_det, _, trusted_det = self.baseline[member]
         degenerating = trusted_det < _DEGENERATE * first_det
         trusted = _is_trusted(before, self.baseline)[member]

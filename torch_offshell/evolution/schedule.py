@@ -30,7 +30,7 @@ def report_times(dt: float, t_end: float, extra: Sequence[float] = ()) -> Array:
             f"t_end / dt is {t_end / dt:.3g} steps, past the limit of {MAX_STEPS:,}. Raise dt."
         )
     # Rounded, so that the third step of 0.04 is written 0.12.
-    decimals = 11 - math.floor(math.log10(dt))
+    decimals = 9 - math.floor(math.log10(dt))
     regular = np.round(np.arange(1, math.ceil(t_end / dt)) * dt, decimals)
     special = np.array([*extra, t_end])
     for time in special:

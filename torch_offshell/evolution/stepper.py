@@ -158,9 +158,8 @@ class Stepper:
             failed, baselines[positions] = attempt.failed, baseline
             landed &= ~failed
             row = np.where(landed, reached - batch.step, -1)
-            record[row[landed], positions[landed]] = _rows(vitals, effort.add(reports, landed))[
-                landed
-            ]
+            rows = _rows(vitals, effort.add(reports, landed))
+            record[row[landed], positions[landed]] = rows[landed]
             reached += landed
             if observe:
                 observe(Step(positions, state, t, size, ~failed, row, guesses))

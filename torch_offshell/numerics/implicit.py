@@ -50,7 +50,7 @@ class Solver:
         x = (b.detach() + guess.difference).requires_grad_()
         tracked = _Implicit.apply(b - operator(x), (x, self, guess.adjoint))
         zeros = np.zeros(len(b), dtype=np.int64)
-        return Solution(tracked, torch.zeros_like(x), zeros + CONVERGED, zeros, 0.0 * zeros)
+        return Solution(tracked, torch.zeros_like(x), zeros + CONVERGED, zeros, np.zeros(len(b)))
 
     def _iterate(self, operator: LinearMap, b: Tensor, guess: Extrapolator | None) -> Solution:
         x0 = guess.predict(b) if guess else b

@@ -67,7 +67,7 @@ def _by_member(path: Path, count: int) -> tuple[Array, dict[str, Array]]:
         names = file.readline().strip().split(",")
         # A line without its end is still being written.
         lines = (line.split(",") for line in file if line.endswith("\n") and line.strip())
-        table = np.fromiter(lines, dtype=np.dtype((np.float64, len(names))))
+        table: NDArray[Any] = np.fromiter(lines, dtype=np.dtype((np.float64, len(names))))
     keys, places = np.unique(table[:, 1], return_inverse=True)
     values = np.full((len(names) - 2, count, max(len(keys), 1)), np.nan)
     values[:, table[:, 0].astype(np.int64), places] = table[:, 2:].T

@@ -113,7 +113,9 @@ def initial_data(
     count = max(counts.values(), default=1)
     if grid.device.type == "cpu":
         require_memory(_BYTES_PER_POINT * grid.points * count, "This data", "Lower n")
-    values = {key: value.to(grid.device).expand(count) for key, value in given.items()}
+    values = {
+        key: value.to(grid.device, torch.float64).expand(count) for key, value in given.items()
+    }
     family = Family(spacetime, grid, values, direction)
     state = family.state(torch.arange(count, device=grid.device), np.zeros(count))
     state = add_noise(state, values["noise"], values["seed"])
