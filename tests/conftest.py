@@ -1,7 +1,15 @@
+import os
+
 import pytest
 import torch
 
 from torch_offshell.cli.main import main
+
+
+def pytest_configure():
+    """The tests' grids are too small to gain from threads, which would only fight for the cores."""
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def pytest_runtest_setup(item):

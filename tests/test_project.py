@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torch_offshell as offshell
 from tests.support import ROOT
@@ -29,9 +30,10 @@ def test_the_readmes_law_is_followed():
     result = scope["result"]
     assert result.status == ("finished",) * 3
     assert (result.l2_m[:, -1] / result.l2_m[:, 0]).tolist() == pytest.approx([1] * 3, rel=1e-4)
-    # The trace of K starts at A, and changes little.
-    wanted = np.exp(-0.4 - 10 * np.array([0, 0.02, 0.04]))
-    assert (result.l2_h[:, -1] / result.l2_h[:, 0]).tolist() == pytest.approx(wanted, rel=0.01)
+    rates = result.norms["law_rate_h"]
+    assert rates[:, 0].tolist() == pytest.approx([-0.4, -0.6, -0.8])  # The trace of K starts at A.
+    wanted = torch.trapezoid(rates, result.t).exp().tolist()
+    assert (result.l2_h[:, -1] / result.l2_h[:, 0]).tolist() == pytest.approx(wanted, rel=1e-3)
 
 
 def test_the_readmes_commands_run(cli):

@@ -1,6 +1,6 @@
 """Recover ε1 and ε2 from a final slice, by gradient descent through the evolution.
 
-It takes about twenty seconds: python docs/examples/recover_parameters.py
+It takes about ten seconds: python docs/examples/recover_parameters.py
 """
 
 import torch
@@ -12,7 +12,7 @@ import torch_offshell as offshell
 def final_slice(eps: Tensor) -> Tensor:
     """Evolve the paper's data with (ε1, ε2) = eps, and return g and K."""
     data = offshell.initial_data("paper", n=8, eps1=eps[0], eps2=eps[1])
-    final = offshell.evolve(data, t_end=0.4, dt=0.1, tolerance=1e-10).final
+    final = offshell.evolve(data, t_end=0.2, dt=0.1, tolerance=1e-10).final
     return torch.cat([final.g, final.K])
 
 

@@ -13,7 +13,7 @@ _NOISE = [0.0, 1e-10]
 TESTS: dict[str, dict[str, Any]] = {
     "gauge-wave": {"dt": 0.0055, "amplitude": [0, 0.01, 0.1, 0.5], "noise": _NOISE},
     "shifted-gauge-wave": {"dt": 0.008, "noise": _NOISE},
-    "linear-wave": {"dt": 0.025},
+    "linear-wave": {"dt": 0.032},
     "gowdy-expanding": {"dt": 0.02},
     "gowdy-collapsing": {},
     "kasner": {"dt": 0.2},

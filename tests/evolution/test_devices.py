@@ -7,6 +7,7 @@ from tests.support import curved_slice, relative_error
 from torch_offshell.numerics import gmres
 from torch_offshell.numerics.band import Band
 from torch_offshell.numerics.grid import Grid
+from torch_offshell.numerics.implicit import Solver
 from torch_offshell.relativity import correction
 from torch_offshell.relativity.adm import Stage
 from torch_offshell.relativity.gauges import Gauge
@@ -30,7 +31,9 @@ def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
         Selection(torch.arange(2, device="meta"), 2),
         np.zeros(2),
     )
-    rates, _ = Equations(method, Band(grid, 2), offshell.decay([1, 2])).rates(stage)
+    rates, _ = Equations(
+        method, Band(grid, 2), offshell.decay([1, 2]), Solver(max_iterations=3)
+    ).rates(stage)
     assert (rates.device.type, rates.dtype, rates.shape) == ("meta", torch.float64, state.shape)
 
 

@@ -112,7 +112,7 @@ def test_each_fate_says_what_was_seen(options, status, words):
 
 
 def test_a_violation_that_runs_away_is_unstable():
-    data = offshell.initial_data("kasner", noise=1e-4)
+    data = offshell.initial_data(n=8, A=1e-3, eps1=0.03)
     result = offshell.evolve(data, t_end=1, law=offshell.decay(-30.0))
     assert result.status == ("unstable",)
     assert "ran away" in result.reason[0]

@@ -74,7 +74,7 @@ def test_tensorboard_has_curves_envelopes_images_and_outcomes(run):
     assert median == pytest.approx(np.log10(np.median(run.l2_m[1:, -1])))
     tags = {tag for name, tag in points if name.startswith("4_")}
     assert {
-        "H/plane",
+        "slices/H",
         "_hparams_/session_start_info",
         "outcome/t_final",
         "solver/iterations",

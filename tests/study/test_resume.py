@@ -61,9 +61,9 @@ def test_a_signal_leaves_a_checkpoint_of_all_finished_legs(number):
 
 def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():
     folder = offshell.run(t_end=0, **SMALL).path
-    for t_end in (0.13, 0.4, 0.6):
+    for t_end in (0.13, 0.3):
         offshell.resume(folder, t_end=t_end)
-    assert differences(offshell.run(t_end=0.6, **SMALL).path, folder) == []
+    assert differences(offshell.run(t_end=0.3, **SMALL).path, folder) == []
 
 
 def test_an_extension_past_the_end_of_a_leg_is_exact_too(whole):

@@ -89,7 +89,7 @@ class Boards:
         imsave(png, zoomed, vmin=-limit, vmax=limit, cmap="RdBu_r", format="png", origin="lower")
         height, width = zoomed.shape
         image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
-        summary = Summary(value=[Summary.Value(tag="H/plane", image=image)])
+        summary = Summary(value=[Summary.Value(tag="slices/H", image=image)])
         name = self._names.get(member, f"{member}_{describe(self._run, member, '_')}")
         self._append(name, [self._event(self._run.t[step], summary)])
 
@@ -104,7 +104,9 @@ class Boards:
                 for key in ("t_final", *OUTCOMES)
                 if math.isfinite(row[key])
             ]
-            summaries = hparams_pb(parameters, name, self._start), Summary(value=values)
+            # TensorBoard merges trials of one name, also across studies.
+            trial = f"{self._run.path.resolve().name} {member}"
+            summaries = hparams_pb(parameters, trial, self._start), Summary(value=values)
             self._append(name, (self._event(row["t_final"], summary) for summary in summaries))
 
     def _scalars(self, columns: dict[str, Array], steps: slice) -> Iterator[Event]:

@@ -61,6 +61,11 @@ def _draw(axes: Axes, plane: tuple[str, ...], points: Array, values: Array, stat
     if status:
         colours = ListedColormap(list(_STATUS_COLOURS.values()))
         style |= {"cmap": colours, "vmin": -0.5, "vmax": len(_STATUS_COLOURS) - 0.5}
+    elif np.isfinite(values).any():
+        # The scale spans at least 2 %, so that it does not magnify the last digits.
+        low, high = np.nanmin(values), np.nanmax(values)
+        slack = max(0.01 * abs(high) - (high - low) / 2, 0)
+        style |= {"vmin": low - slack, "vmax": high + slack}
     if len(plane) == 1:
         style["s"] = 30
         axes.scatter(x, values, **style)

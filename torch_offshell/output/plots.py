@@ -64,11 +64,19 @@ def norms_figure(run: Run) -> Figure:
     lowest = np.inf
     for axes, which, dashes in zip(panels, "hm", ("-", "-" if many else "--"), strict=True):
         norms = log10(run.norms[f"l2_{which}"])
-        lowest = min(lowest, float(np.nanmin(norms, initial=np.inf)))
+        # A norm that starts at zero is round-off, and must not squeeze the others.
+        counted = ~(run.norms[f"l2_{which}"][:, 0] < 1e-10 * run.l2_h[:, 0].max()) | (not many)
+        lowest = min(lowest, float(np.nanmin(norms[counted], initial=np.inf)))
         for label, colour, members in _groups(run):
-            name = f"L₂ {which.upper()}, {label}"
+            name = label * (which == "h") if many else f"L₂ {which.upper()}, {label}"
             _curves(
-                axes, run.t, norms[members], name, color=colour, linestyle=dashes, linewidth=1.8
+                axes,
+                run.t,
+                norms[members],
+                name,
+                color=colour,
+                linestyle=dashes,
+                linewidth=1.5 if many else 2.2,
             )
         law, name = log10(lawful_norm(run, which))[lawful], "the law" * (which == "m")
         _curves(axes, run.t, law, name, color="black", linestyle=":", linewidth=1.0)
