@@ -32,6 +32,19 @@ def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once():
     assert graphs[-1] == graphs[0] > 0
 
 
+def test_a_kernels_gradient_agrees_with_finite_differences():
+    @Kernel
+    def formula(u, v):
+        ratio = (u[0] - v[0]) / u[1]
+        return [[-ratio * ratio + 2 * u[0], v[0]], [3 / v[0] - ratio]]
+
+    generator = torch.Generator().manual_seed(0)
+    u, v = (1 + torch.rand(n, 2, 2, 1, 1, generator=generator).double() for n in (3, 1))
+    assert torch.autograd.gradcheck(
+        lambda *x: tuple(formula(*x)), (u.requires_grad_(), v.requires_grad_())
+    )
+
+
 def test_without_a_compiler_the_eager_path_takes_over_with_one_line():
     done = subprocess.run(
         [sys.executable, "-c", WITHOUT_A_COMPILER], capture_output=True, text=True

@@ -3,20 +3,17 @@
 import logging
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
 import torch.fx
 from torch import Tensor
 
-Scalar = Any
-"""One component of a field: a tensor, a tracing proxy or a dual number."""
-
-Formula = Callable[..., Sequence[Sequence[Scalar]]]
-Program = Callable[..., Sequence[Tensor]]
+from torch_offshell.numerics.tracing import Formula, Program, trace, trace_reverse
 
 _FUSED = ContextVar("fused", default=False)
 _COMPILING = threading.Lock()
@@ -60,6 +57,7 @@ class Kernel:
         self._formula = formula
         self._eager: Program | None = None
         self._compiled: dict[torch.device, Program] = {}
+        self._reversed: dict[tuple[tuple[bool, ...], ...], Program] = {}
         self.__doc__ = formula.__doc__
 
     def __call__(self, *fields: Tensor) -> list[Tensor]:
@@ -68,26 +66,23 @@ class Kernel:
         points = math.prod(shape)
         flat = [field.reshape(-1, points) for field in fields]
         if self._eager is None:
-            self._eager = self._trace([len(field) for field in flat])
+            self._eager = trace(self._formula, [len(field) for field in flat])
         program = self._eager
-        if _FUSED.get() and points > 1 and not Kernel.compiler_failed:
+        if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
+            program = partial(_Differentiable.apply, self, program)
+        elif _FUSED.get() and points > 1 and not Kernel.compiler_failed:
             flat = [field.contiguous() for field in flat]
             program = self._compiled.get(flat[0].device) or self._compile(program, flat)
         return [result.view(-1, *shape) for result in program(*flat)]
 
-    def _trace(self, counts: list[int]) -> Program:
-        graph = torch.fx.Graph()
-        tracer = torch.fx.proxy.GraphAppendingTracer(graph)
-        inputs = [torch.fx.Proxy(graph.placeholder(f"x{i}"), tracer) for i in range(len(counts))]
-        unbound: list[Scalar] = [stacked.unbind() for stacked in inputs]
-        results = self._formula(
-            *([parts[i] for i in range(n)] for parts, n in zip(unbound, counts, strict=True))
-        )
-        graph.output(
-            [graph.call_function(torch.stack, ([c.node for c in result],)) for result in results]
-        )
-        graph.eliminate_dead_code()
-        return torch.fx.GraphModule(torch.nn.Module(), graph).forward
+    def reverse(
+        self, flat: Sequence[Tensor], gradients: Sequence[Tensor | None], wanted: tuple[bool, ...]
+    ) -> Sequence[Tensor]:
+        """Return the gradients of the `wanted` arguments, from those of the results."""
+        key = tuple(gradient is not None for gradient in gradients), wanted
+        if key not in self._reversed:
+            self._reversed[key] = trace_reverse(self._formula, [len(f) for f in flat], *key)
+        return self._reversed[key](*flat, *(g for g in gradients if g is not None))
 
     def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
         try:
@@ -102,6 +97,27 @@ class Kernel:
             return eager
         self._compiled[flat[0].device] = compiled
         return compiled
+
+
+class _Differentiable(torch.autograd.Function):
+    """A kernel as a single node of autograd's graph."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, program: Program, *flat: Tensor) -> tuple[Tensor, ...]:
+        ctx.kernel = kernel
+        ctx.save_for_backward(*flat)
+        ctx.set_materialize_grads(False)
+        return tuple(program(*flat))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        # Not needs_input_grad: a transposed solve wants the unknowns' gradient alone.
+        wanted = tuple(
+            node is not None and torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+            for node, _ in ctx.next_functions
+        )
+        found = iter(ctx.kernel.reverse(ctx.saved_tensors, gradients, wanted))
+        return None, None, *(next(found) if is_wanted else None for is_wanted in wanted)
 
 
 def _fuse(program: Program, fields: list[Tensor]) -> Program:

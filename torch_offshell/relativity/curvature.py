@@ -6,7 +6,8 @@ feeds an instability at the edge of the kept band.
 """
 
 from torch_offshell.numerics.dual import duals
-from torch_offshell.numerics.kernels import Kernel, Scalar
+from torch_offshell.numerics.kernels import Kernel
+from torch_offshell.numerics.tracing import Scalar
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,
