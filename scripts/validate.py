@@ -19,6 +19,7 @@ CHECKS: dict[str, Callable[..., Iterator[str]]] = {
     for check in (
         paper.paper,
         paper.resolution,
+        paper.fine,
         paper.expanding,
         sweeps.sweep,
         sweeps.asymmetric,

@@ -40,7 +40,7 @@ def paper() -> Iterator[str]:
 
 
 def resolution() -> Iterator[str]:
-    """Follow all three methods past the paper's end, on four grids. Half an hour."""
+    """Follow all three methods past the paper's end, on four grids. A quarter of an hour."""
     figure = Figure(figsize=(9, 3.6), dpi=120, layout="constrained")
     panels = dict(zip((16, 20, 32), figure.subplots(1, 3, sharey=True), strict=True))
     yield header("Grid", "Method", "L2 H, t = 20", "t = 28", "t = 44", "Floor, t = 28", "End")
@@ -65,11 +65,15 @@ def resolution() -> Iterator[str]:
     panels[16].set_ylabel("L₂ H")
     panels[32].legend(loc="upper right")
     figure.savefig(DOCS / "resolution.png")
-    off = max(
-        deviation(norm[:, run.t <= 28], run.t[run.t <= 28])[-1] for norm in (run.l2_h, run.l2_m)
-    )
-    expect(off < 0.1, "32³ follows the law to t = 28")
-    yield f"\nOn 32³, discrete is within {100 * off:.1f} % of the law to t = 28."
+
+
+def fine() -> Iterator[str]:
+    """Follow the law to t = 28 on 32³, with the default step. Three minutes."""
+    run = study("fine", n=32, t_end=28)
+    off = [deviation(norm, run.t)[0] for norm in (run.l2_h, run.l2_m)]
+    expect(max(off) < 0.1, "32³ follows the law to t = 28")
+    yield header("H off the law", "M off the law")
+    yield row(*off)
 
 
 def _expect_targets(n: int, run: offshell.Run) -> None:
