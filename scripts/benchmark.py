@@ -15,6 +15,7 @@ BENCHMARKS = {
         rivals.accuracy,
         scaling.scaling,
         scaling.memory,
+        scaling.ensembles,
         scaling.startup,
         scaling.gradients,
     )

@@ -1,8 +1,10 @@
 """How time and memory grow with the ensemble, the grid and the length of the run."""
 
+import shutil
 import statistics
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 from validation.common import header, row
@@ -29,8 +31,6 @@ def memory(device: str) -> Iterator[str]:
     for members, n, steps in (
         (1, 64, 8),
         (1, 64, 24),
-        (100, 12, 10),
-        (1000, 12, 10),
         (1000, 20, 2),
     ):
         elapsed, peak = in_child(flags(device, "discrete", members, steps, n))
@@ -38,6 +38,21 @@ def memory(device: str) -> Iterator[str]:
         if members > 1:
             extra = f"{(peak - empty) / members / 1e6:.2f} MB a member"
         yield row(members, f"{n}³", steps, f"{elapsed:.0f} s", f"{peak / 1e9:.2f} GB", extra)
+
+
+def ensembles(device: str) -> Iterator[str]:
+    """Time whole Sobol studies on 12³, from the command to the report, which stays in runs/."""
+    yield header("Members", "Time for a member", "Peak memory", "For a member")
+    study = "run --A -0.02:0.05 --eps1 0:0.02 --n 12 --t-end 0.4 --compile on".split()
+    in_child(flags(device, "discrete", 1, 1, 8))  # Fills the compiler's cache.
+    for members in (100, 1000):
+        folder = Path("runs", f"benchmark-{members}").resolve()
+        shutil.rmtree(folder, ignore_errors=True)
+        elapsed, peak = in_child(
+            [*study, f"--sobol={members}", f"--device={device}", f"--out={folder}"]
+        )
+        each = f"{elapsed / members:.2f} s", f"{peak / members / 1e6:.1f} MB"
+        yield row(members, each[0], f"{peak / 1e9:.2f} GB", each[1])
 
 
 def startup(device: str) -> Iterator[str]:
@@ -58,11 +73,11 @@ def startup(device: str) -> Iterator[str]:
 
 
 def gradients(device: str) -> Iterator[str]:
-    """Time the backward pass against the forward pass, both eager: 25 steps of 16³."""
+    """Time the backward pass against the forward pass, both eager: 20 steps of 16³."""
     yield header("Method", "Forward", "Backward", "Ratio")
     for method in ("free", "paper", "discrete"):
         _both_passes(device, method, 1)
-        forward, backward = _both_passes(device, method, 25)
+        forward, backward = _both_passes(device, method, 20)
         yield row(method, f"{forward:.1f} s", f"{backward:.1f} s", f"{backward / forward:.1f}")
 
 
