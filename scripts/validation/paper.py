@@ -68,8 +68,8 @@ def resolution() -> Iterator[str]:
 
 
 def fine() -> Iterator[str]:
-    """Follow the law to t = 28 on 32³, with the default step. Three minutes."""
-    run = study("fine", n=32, t_end=28)
+    """Follow the law to t = 28 on 32³, where RK4's error needs a smaller step. Five minutes."""
+    run = study("fine", n=32, t_end=28, dt=0.025)
     off = [deviation(norm, run.t)[0] for norm in (run.l2_h, run.l2_m)]
     expect(max(off) < 0.1, "32³ follows the law to t = 28")
     yield header("H off the law", "M off the law")
