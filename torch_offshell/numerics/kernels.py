@@ -113,7 +113,7 @@ class _Differentiable(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         # Not needs_input_grad: a transposed solve wants the unknowns' gradient alone.
         wanted = tuple(
-            node is not None and torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+            node is not None and torch._C._will_engine_execute_node(node)
             for node, _ in ctx.next_functions
         )
         found = iter(ctx.kernel.reverse(ctx.saved_tensors, gradients, wanted))
