@@ -89,7 +89,7 @@ class Attempt:
         if self._endless[member]:
             seen = f"the geometry needed over {MAX_STEPS} substeps in a step"
             return UNSTABLE, seen, "Check the units of the data and of --box, or lower --dt"
-        first_violation, _, first_det, _, trusted_det = self.baseline[member]
+        first_violation, _, first_det, unit, trusted_det = self.baseline[member]
         degenerating = trusted_det < _DEGENERATE * first_det
         trusted = _is_trusted(before, self.baseline)[member]
         singular = self.reports[0].singular if self.reports else None
@@ -102,7 +102,9 @@ class Attempt:
         if degenerating or (trusted and broke and not unsolved and not self._runaway[member]):
             seen = f"the metric degenerated: det g fell from {first_det:.3g} to {trusted_det:.3g}"
             return COLLAPSED, seen, "Stop earlier, or try --slicing harmonic or 1+log"
-        if unsolved and unsolved.status[member] != NOT_FINITE:
+        # A solve that fails on a slice which is already ruined is a symptom, not the cause.
+        ruined = not calm and before.violation[member] > unit / _RUNAWAY_SIZE
+        if unsolved and unsolved.status[member] != NOT_FINITE and not ruined:
             seen = (
                 f"GMRES ended {STATUS_NAMES[unsolved.status[member]]} with the residual "
                 f"{unsolved.residual[member]:.2g} after {unsolved.iterations[member]} iterations"
@@ -115,7 +117,7 @@ class Attempt:
                 )
             return UNSOLVED, seen, "Raise --max-iterations or --tolerance, or try a larger --n"
         seen = f"the violation ran away from {before.violation[member]:.3g}"
-        if unsolved or self._not_finite[member]:
+        if not ruined and (unsolved or self._not_finite[member]):
             seen = "the fields stopped being finite"
         others = "" if self.method == "discrete" else "--method discrete, "
         return UNSTABLE, seen, f"Try {others}a larger --n or a smaller --dt"
