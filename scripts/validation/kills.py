@@ -5,13 +5,14 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
 import numpy as np
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
-from .common import WORK, expect, header, row
+from .common import WORK, expect
 
 OFFSHELL = [sys.executable, "-m", "torch_offshell"]
 STUDY = "run --n 8 --A 0.02,0.03 --eps1 0,0.01 --method free,paper --t-end 2.2".split()
@@ -59,15 +60,22 @@ def kills() -> Iterator[str]:
     process, start = launch(work / "whole", "--checkpoint-every", "0"), time.monotonic()
     process.communicate()
     duration = time.monotonic() - start
-    killed = equal = 0
-    for index, share in enumerate(np.random.default_rng(0).uniform(0, 0.9, 20)):
-        process = launch(work / str(index), "--checkpoint-every", "0")
-        time.sleep(share * duration)
-        killed += process.poll() is None
+
+    def survives(index: int, delay: float) -> bool:
+        folder = work / str(index)
+        process = launch(folder, "--checkpoint-every", "0")
+        time.sleep(delay)
         process.kill()
         process.communicate()
-        subprocess.run([*OFFSHELL, "resume", work / str(index)], check=True, capture_output=True)
-        equal += not differences(work / "whole", work / str(index))
-    expect(killed == equal == 20, "twenty killed runs all end in the uninterrupted result")
-    yield header("Killed while running", "Equal to the uninterrupted run")
-    yield row(killed, equal)
+        if process.returncode == 0:  # It had finished, so this was no test.
+            shutil.rmtree(folder)
+            return survives(index, delay / 2)
+        subprocess.run([*OFFSHELL, "resume", folder], check=True, capture_output=True)
+        return not differences(work / "whole", folder)
+
+    with ThreadPoolExecutor(2) as pool:
+        equal = sum(
+            pool.map(survives, range(20), np.random.default_rng(0).uniform(0, duration, 20))
+        )
+    expect(equal == 20, "twenty killed runs all end in the uninterrupted result")
+    yield f"{equal} of 20 killed runs equal the uninterrupted one."
