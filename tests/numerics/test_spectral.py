@@ -64,8 +64,8 @@ def test_coefficients_keep_the_mean_and_the_norm_and_invert_to_the_filter(shape,
     band, field = Band(Grid(shape, BOX), removed), noise(2, 3, *shape)
     field_hat, filtered = band.analyse(field), band.filter(field)
     torch.testing.assert_close(band.synthesise(field_hat), filtered, atol=1e-13, rtol=0)
-    torch.testing.assert_close(field_hat[..., 0], field.mean((2, 3, 4)))
-    torch.testing.assert_close(field_hat.square().sum(2), filtered.square().mean((2, 3, 4)))
+    torch.testing.assert_close(field_hat[..., 0].T, field.mean((2, 3, 4)))
+    torch.testing.assert_close(field_hat.square().sum(2).T, filtered.square().mean((2, 3, 4)))
     k = band.wave_vectors
     mixed = band.grid.gradient(band.grid.gradient(filtered))[0, 2]
     torch.testing.assert_close(band.synthesise(-k[0] * k[2] * field_hat), mixed, atol=1e-9, rtol=0)

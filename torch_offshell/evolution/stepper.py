@@ -20,7 +20,7 @@ from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
 from torch_offshell.relativity.adm import ExactSolution, Stage
 from torch_offshell.relativity.correction import SolveReport
 from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Selection
+from torch_offshell.relativity.geometry import Selection, geodesic_rates
 from torch_offshell.relativity.methods import Equations
 
 Indices = NDArray[np.int64]
@@ -79,11 +79,14 @@ class Stepper:
         The stage is taken out of the list, so that its memory is free for the later stages.
         """
         state, members, t = start[0].state, start[0].members.indices, start[0].times
-        reports = []
+        reports: list[SolveReport] = []
 
         def rates(index: int, at: Tensor) -> Tensor:
+            if index and self.equations.method == "free" and self.gauge.is_trivial:
+                return geodesic_rates(self.equations.band.grid, at)
             stage = self.stage(at, members, t + NODES[index] * size) if index else start.pop()
-            result, report = self.equations.rates(stage, guesses[index] if guesses else None)
+            guess = guesses[index] if guesses else None
+            result, report = self.equations.rates(stage, guess, reports[0] if reports else None)
             reports.extend([report] if report else [])
             return result
 

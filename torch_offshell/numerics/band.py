@@ -1,12 +1,17 @@
 """A band of Fourier modes: the filter onto it, and real coordinates within it."""
 
+import itertools
 import math
+from collections.abc import Callable
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
-from torch_offshell.numerics.grid import DENSE_LIMIT, Grid, Shape, along_axis
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.grid import DENSE_LIMIT, Grid, Shape
 
 PAPER_FILTER = 2
 """The paper removes the two highest frequencies of each axis."""
@@ -29,110 +34,123 @@ def highest_modes(shape: Shape, removed: int) -> list[int]:
 class Band:
     """The modes that remain when each axis loses its `removed` highest frequencies.
 
-    Coefficients (`_hat`) are flat real vectors, the real and imaginary parts of half the
-    spectrum. They are scaled so that entry 0 is the field's mean and their sum of squares is its
-    mean square. `wave_vectors` has the shape (3, coefficient).
+    Coefficients (`_hat`) are flat real vectors, the amplitudes of cos(k·x) and sin(k·x). They are
+    scaled so that entry 0 is the field's mean and their sum of squares is its mean square.
+    `wave_vectors` has the shape (3, coefficient). Entries with the same ±k share one amplitude.
+
+    Each axis is expanded in its own cosines and sines, by real products. The addition theorems
+    then turn those products of one-dimensional waves into plane waves.
     """
 
     def __init__(self, grid: Grid, removed: int) -> None:
         self.grid = grid
         self.highest = highest_modes(grid.shape, removed)
-        self._axes = grid.axes or [0]
-        self._halved = self._axes[0]
-        self._modes = [
-            grid.arange(0, top + 1)
-            if axis == self._halved
-            else grid.arange(-top, top + 1).roll(-top)
-            for axis, top in enumerate(self.highest)
-        ]
-        self._counts = [len(modes) for modes in self._modes]
         units = [2 * math.pi / period for period in grid.box]
         self.largest_wave_numbers = [t * u for t, u in zip(self.highest, units, strict=True)]
-        mesh = torch.meshgrid(
-            [m * u for m, u in zip(self._modes, units, strict=True)], indexing="ij"
-        )
-        self.wave_vectors = torch.stack(mesh).reshape(3, -1).repeat_interleave(2, dim=1)
-        # A halved mode stands for itself and its mirror image.
-        self._weights = (1 + (self._modes[self._halved] > 0).double()).sqrt()
-        self._dense = max(grid.shape) <= DENSE_LIMIT
-        if self._dense:
-            self._forward = {axis: self._transform_matrix(axis) for axis in self._axes}
-            self._backward = {
-                axis: (matrix.T * grid.shape[axis]).contiguous()
-                for axis, matrix in self._forward.items()
-            }
-            self._filters = {
-                axis: self._fft_filter(grid.identity(grid.shape[axis]), axis) for axis in grid.axes
-            }
+        self._axes = grid.axes or [0]
+        self._counts = [self.highest[axis] + 1 for axis in self._axes]
+        each_axis = [grid.arange(0, t + 1) * u for t, u in zip(self.highest, units, strict=True)]
+        positive = torch.stack(torch.meshgrid(each_axis, indexing="ij")).reshape(3, 1, -1)
+        signs, mixing = _plane_waves(self._axes)
+        self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
+        self.is_uniform = (self.wave_vectors == 0).all(0)
+        self._mixing = to_device(mixing, positive)
+        self._matrices: dict[tuple[str, int], Tensor] = {}
 
     def filter(self, field: Tensor) -> Tensor:
         """Remove the modes outside the band from (..., nx, ny, nz)."""
-        result, batch = field, field.numel() // self.grid.points
-        # Each pass filters the last axis and moves it to the front, which is the product that
-        # BLAS does fastest. After the last pass the axes are in order again.
-        for axis in reversed(self.grid.axes):
-            lines = result.reshape(batch, -1, self.grid.shape[axis])
-            if self._dense:
-                result = _multiply(self._filters[axis], lines.mT)
-            else:
-                result = self._fft_filter(lines, axis).mT
-        return result.reshape(field.shape)
+        lines = field.reshape(-1, *self._points())
+        return self._along_each_axis(self._filter_lines, lines).reshape(field.shape)
 
-    def analyse(self, field: Tensor) -> Tensor:
-        """Return the coefficients (..., coefficient) of a field (..., nx, ny, nz)."""
-        if not self._dense:
-            return self._fft_analyse(field)
-        result = field
-        for axis in self._axes:
-            result = self._transform(self._forward[axis], result, axis)
-        return result.view(*field.shape[:-3], -1)
+    def analyse(self, fields: Tensor) -> Tensor:
+        """Turn fields (component, member, nx, ny, nz) into (member, component, coefficient)."""
+        components, members = fields.shape[:2]
+        products = self._along_each_axis(self._expand_lines, fields.reshape(-1, *self._points()))
+        # From (part, mode) for each axis in turn, to all the parts and then all the modes.
+        split = products.view(components, members, *(n for c in self._counts for n in (2, c)))
+        order = [1, 0, *range(2, split.ndim, 2), *range(3, split.ndim, 2)]
+        return _mix(self._mixing, split.permute(order)).view(members, components, -1)
 
-    def synthesise(self, field_hat: Tensor) -> Tensor:
-        """Return the field that has these coefficients."""
-        if not self._dense:
-            return self._fft_synthesise(field_hat)
-        result = field_hat
-        for axis in reversed(self._axes):
-            result = self._transform(self._backward[axis], result, axis)
-        return result.view(*field_hat.shape[:-1], *self.grid.shape)
+    def synthesise(self, fields_hat: Tensor) -> Tensor:
+        """Return the fields that have these coefficients."""
+        (members, components, _), axes = fields_hat.shape, len(self._axes)
+        split = _mix(self._mixing.T, fields_hat).view(
+            members, components, *[2] * axes, *self._counts
+        )
+        order = [1, 0, *(dim for i in range(2, 2 + axes) for dim in (i, i + axes))]
+        products = split.permute(order).reshape(-1, *(2 * count for count in self._counts))
+        fields = self._along_each_axis(self._sum_lines, products)
+        return fields.reshape(components, members, *self.grid.shape)
 
-    def _transform(self, matrix: Tensor, values: Tensor, axis: int) -> Tensor:
-        trailing = math.prod(self.grid.shape[axis + 1 :])
-        return _multiply(matrix, values.reshape(-1, matrix.shape[1], trailing))
+    def _points(self) -> list[int]:
+        return [self.grid.shape[axis] for axis in self._axes]
 
-    def _transform_matrix(self, axis: int) -> Tensor:
-        """Return one axis's DFT as a real matrix from (part, point) to (mode, part).
+    def _along_each_axis(
+        self, transform: Callable[[Tensor, int], Tensor], values: Tensor
+    ) -> Tensor:
+        """Apply a linear `transform` of lines along each axis of (batch, ...).
 
-        The index of the real and imaginary part leaves each product next to the following axis,
-        so the three products need no transposition between them.
+        Each pass takes the last axis and moves it to the front, which is the product that BLAS does
+        fastest. After the last pass the axes are in order again.
         """
-        count = self.grid.shape[axis]
-        dft = torch.fft.fft(self.grid.identity(count), norm="forward")[self._modes[axis].long()]
-        if axis == self._halved:
-            dft = dft * self._weights[:, None]
-        else:
-            dft = torch.cat([dft, 1j * dft], dim=1)
-        return torch.stack([dft.real, dft.imag], dim=1).flatten(0, 1)
+        batch, *lengths = values.shape
+        for axis, length in zip(reversed(self._axes), reversed(lengths), strict=True):
+            lines = values.reshape(batch, -1, length)
+            if self.grid.shape[axis] > DENSE_LIMIT:
+                values = transform(lines, axis).mT.contiguous()
+                continue
+            key = transform.__name__, axis
+            if key not in self._matrices:
+                with torch.inference_mode(False):
+                    self._matrices[key] = transform(self.grid.identity(length), axis).T.contiguous()
+            values = _multiply(self._matrices[key], lines.mT)
+        return values
 
-    def _fft_filter(self, lines: Tensor, axis: int) -> Tensor:
+    def _filter_lines(self, lines: Tensor, axis: int) -> Tensor:
         kept = torch.fft.rfft(lines)[..., : self.highest[axis] + 1]
         return torch.fft.irfft(kept, n=self.grid.shape[axis])
 
-    def _mode_indices(self) -> list[Tensor]:
-        return [along_axis(modes.long(), axis) for axis, modes in enumerate(self._modes)]
+    def _weights(self, axis: int) -> Tensor:
+        """A mode other than the mean stands for itself and its mirror image."""
+        return (1 + self.grid.arange(0, self.highest[axis] + 1).sign()).sqrt()
 
-    def _fft_analyse(self, field: Tensor) -> Tensor:
-        x, y, z = self._mode_indices()
-        kept = torch.fft.fftn(field, dim=(-3, -2, -1), norm="forward")[..., x, y, z]
-        return torch.view_as_real(kept * along_axis(self._weights, self._halved)).flatten(-4)
+    def _expand_lines(self, lines: Tensor, axis: int) -> Tensor:
+        """Return the amplitudes of the cosines, followed by those of the sines."""
+        kept = torch.fft.rfft(lines, norm="forward")[..., : self.highest[axis] + 1]
+        kept = kept * self._weights(axis)
+        return torch.cat([kept.real, -kept.imag], dim=-1)
 
-    def _fft_synthesise(self, field_hat: Tensor) -> Tensor:
-        x, y, z = self._mode_indices()
-        leading = field_hat.shape[:-1]
-        kept = torch.complex(*field_hat.reshape(*leading, *self._counts, 2).unbind(-1))
-        spectrum = kept.new_zeros((*leading, *self.grid.shape))
-        spectrum[..., x, y, z] = kept * along_axis(self._weights, self._halved)
-        return torch.fft.ifftn(spectrum, dim=(-3, -2, -1), norm="forward").real.contiguous()
+    def _sum_lines(self, amplitudes: Tensor, axis: int) -> Tensor:
+        """Undo `_expand_lines`."""
+        cosines, sines = amplitudes.chunk(2, dim=-1)
+        weights = self._weights(axis)
+        spectrum = torch.complex(cosines / weights, sines * (weights > 1) / -weights)
+        return torch.fft.irfft(spectrum, n=self.grid.shape[axis], norm="forward")
+
+
+def _plane_waves(axes: list[int]) -> tuple[Array, Array]:
+    """Return the signs (3, wave) of k, and the orthogonal matrix from products to plane waves.
+
+    exp(i k·x) is the product over the axes of cos ± i sin. The first axis has the sign + alone.
+    """
+    signs, rows = [], []
+    for others in itertools.product((1, -1), repeat=len(axes) - 1):
+        direction = np.ones(3)
+        direction[axes[1:]] = others
+        wave = reduce(np.kron, [np.array([1, 1j * direction[axis]]) for axis in axes])
+        signs += [direction, direction]
+        rows += [wave.real, wave.imag]
+    return np.array(signs).T, np.array(rows) / math.sqrt(len(rows) / 2)
+
+
+def _mix(matrix: Tensor, values: Tensor) -> Tensor:
+    """Apply the matrix to the waves of (member, component, wave, mode), but not to k = 0."""
+    columns = values.reshape(values.shape[0] * values.shape[1], len(matrix), -1)
+    if len(matrix) == 2:  # Along one axis, the products are plane waves already.
+        return columns.contiguous()
+    mixed = _multiply(matrix, columns)
+    mixed[:, :, 0] = columns[:, :, 0]
+    return mixed
 
 
 def _multiply(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -1,10 +1,20 @@
 """First guesses for a sequence of solves, extrapolated from the solutions so far."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import to_device
+
 DEPTH = 6
 """How many earlier vectors a guess may use."""
+
+_FOLD, _SHORT = 32, 2048
+_NEWTON = [
+    [(-1) ** age * math.comb(order, age + 1) for age in range(DEPTH)] for order in range(DEPTH + 1)
+]
+"""Row j weights the vectors, newest first, so as to sum their first j backward differences."""
 
 
 class Extrapolator:
@@ -12,7 +22,8 @@ class Extrapolator:
 
     The difference of order j is also the error that a prediction from j terms would have just
     made. Each member uses the order that did best, so a sequence that has just begun, changed
-    its spacing or is mere noise falls back to a low order by itself.
+    its spacing or is mere noise falls back to a low order by itself. The errors of a long vector
+    are judged on a sketch, a fixed linear image that is 32 times shorter.
     Until it has a vector of its own, it predicts its `neighbour`'s newest.
     """
 
@@ -23,38 +34,52 @@ class Extrapolator:
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
         if self._count:
-            return torch.baddbmm(base[:, None], self._weights, self._table[:, :DEPTH])[:, 0]
+            return torch.baddbmm(base[:, None], self._weights, self._history)[:, 0]
         borrowed = self._neighbour.latest if self._neighbour else None
         return base if borrowed is None else base + borrowed
 
     def record(self, vector: Tensor) -> None:
         """Add the newest vector."""
         if not self._count:
-            self._table = vector.new_zeros(len(vector), DEPTH + 1, vector.shape[1])
-            # Row j picks the first j differences, which sum to the prediction of order j.
-            self._orders = vector.new_ones(DEPTH + 1, DEPTH).tril(-1)
-            self._update = torch.cat([-self._orders, vector.new_ones(DEPTH + 1, 1)], dim=1)
-        # The table's last row is only ever an error, so it can hold the vector for the product.
-        self._table[:, DEPTH] = vector
-        self._table = torch.bmm(self._update.expand(len(vector), -1, -1), self._table)
+            self._allocate(*vector.shape, vector)
+        slot = self._count % DEPTH
+        self._history[:, slot] = vector
         self._count += 1
-        order = torch.linalg.vector_norm(self._table[:, : self._count], dim=2).argmin(
-            1, keepdim=True
+        members, fold = len(vector), self._folding.shape[1]
+        sketch = torch.bmm(
+            self._folding.expand(members, 1, fold), vector.reshape(members, fold, -1)
         )
+        # The table's last row is only ever an error, so it can hold the sketch for the product.
+        self._table[:, DEPTH:] = sketch
+        self._table = torch.bmm(self._update.expand(members, -1, -1), self._table)
+        errors = torch.linalg.vector_norm(self._table[:, : self._count], dim=2)
+        order = errors.argmin(1, keepdim=True)
         if self._count <= DEPTH:
             # The table is still growing: where its last order did best, try the next.
             order += order == self._count - 1
-        self._weights: Tensor = self._orders[order]
+        self._weights: Tensor = self._by_slot[slot][order]
+
+    def _allocate(self, members: int, size: int, like: Tensor) -> None:
+        fold = math.gcd(size, _FOLD) if size > _SHORT else 1
+        # Irrational weights, so that no symmetry of the data cancels in the sketch.
+        self._folding = to_device([[math.cos(part) for part in range(fold)]], like)
+        self._history = like.new_zeros(members, DEPTH, size)  # A ring.
+        self._table = like.new_zeros(members, DEPTH + 1, size // fold)
+        sums = like.new_ones(DEPTH + 1, DEPTH).tril(-1)
+        self._update = torch.cat([-sums, like.new_ones(DEPTH + 1, 1)], dim=1)
+        oldest_first = to_device(_NEWTON, like).flip(1)
+        self._by_slot = [oldest_first.roll(newest + 1, 1) for newest in range(DEPTH)]
 
     @property
     def latest(self) -> Tensor | None:
-        """The newest vector, if any."""
-        return self._table[:, 0] if self._count else None
+        """The newest vector, if any. Later vectors overwrite it."""
+        return self._history[:, (self._count - 1) % DEPTH] if self._count else None
 
     def keep(self, members: Tensor) -> None:
         """Forget all but the members with these indices."""
         if self._count:
-            self._table, self._weights = self._table[members], self._weights[members]
+            self._history, self._table = self._history[members], self._table[members]
+            self._weights = self._weights[members]
 
 
 def chain(count: int) -> list[Extrapolator]:

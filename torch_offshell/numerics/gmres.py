@@ -118,15 +118,12 @@ def solve(
     preconditioner: LinearMap | None = None,
 ) -> Solution:
     """Run GMRES on vectors (member, size), without checking the arguments."""
-    # Residuals are measured in units of b's largest entry, so that no square under- or overflows.
-    unit = b.abs().amax(dim=1, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
-    scaled_b = b / unit
     x = torch.zeros_like(b) if x0 is None else x0
-    r = scaled_b if x0 is None else (b - operator(x0)).div_(unit)
-    b_norm, r_norm = to_host(torch.stack([_norm(scaled_b), _norm(r)]))
+    r = b if x0 is None else b - operator(x0)
+    b_norm, r_norm = _lengths(b, r)
     useless = ~(r_norm <= b_norm)
     if useless.any():
-        x, r = _choose(useless, torch.zeros_like(b), x), _choose(useless, scaled_b, r)
+        x, r = _choose(useless, torch.zeros_like(b), x), _choose(useless, b, r)
         r_norm = np.where(useless, b_norm, r_norm)
 
     target = tolerance * b_norm
@@ -140,9 +137,9 @@ def solve(
             lambda vector: operator(precondition(vector)), r, r_norm, target, allowed
         )
         iterations += taken
-        trial_x = torch.addcmul(x, precondition(step), unit)
-        trial_r = (b - operator(trial_x)).div_(unit)
-        trial_norm = to_host(_norm(trial_r))
+        trial_x = x + precondition(step)
+        trial_r = b - operator(trial_x)
+        (trial_norm,) = _lengths(trial_r)
         stalled = ~(trial_norm < (1 - _LEAST_PROGRESS) * r_norm)
         # A member that is done took a step of zero, so it may keep the trial as well.
         accepted = np.where(active, trial_norm < r_norm, trial_norm <= r_norm)
@@ -156,11 +153,24 @@ def solve(
         ):
             status[active & met] = code
             active &= ~met
-    return Solution(x, r * unit, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm))
+    return Solution(x, r, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm))
 
 
 def _norm(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=1)
+
+
+def _lengths(*batches: Tensor) -> Array:
+    """Return each batch's norms, measured again on a scaled copy if squares under- or overflow."""
+    lengths = to_host(torch.stack([_norm(vectors) for vectors in batches]))
+    limits = torch.finfo(batches[0].dtype)
+    unsafe = ~((lengths > limits.tiny**0.5 / limits.eps) & (lengths < np.inf))
+    if unsafe.any():
+        stacked = torch.stack(batches)
+        unit = stacked.abs().amax(dim=2, keepdim=True).clamp_min(limits.tiny)
+        scaled = torch.linalg.vector_norm(stacked / unit, dim=2) * unit[:, :, 0]
+        lengths = np.where(unsafe, to_host(scaled), lengths)
+    return lengths
 
 
 def _choose(mask: NDArray[np.bool_], chosen: Tensor, other: Tensor) -> Tensor:

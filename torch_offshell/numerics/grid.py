@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
@@ -15,6 +16,9 @@ Box = tuple[float, float, float]
 
 DENSE_LIMIT = 128
 """Longest axis on which a dense Fourier matrix is used in place of the FFT."""
+
+_PANEL = 12
+"""MKL multiplies this many columns at a time with AVX2. A remainder doubles a short row's cost."""
 
 
 def as_shape(n: int | Sequence[int]) -> Shape:
@@ -67,6 +71,13 @@ class Grid:
             if self.shape[axis] <= DENSE_LIMIT
         }
 
+    @cached_property
+    def _panels(self) -> tuple[Tensor, Tensor]:
+        """The z derivative's columns as whole panels, and one last panel that overlaps them."""
+        matrix, remainder = self._matrices[2], self.shape[2] % _PANEL
+        tail = torch.nn.functional.pad(matrix[:, -remainder:], (_PANEL - remainder, 0))
+        return matrix[:, :-remainder].contiguous(), tail
+
     def arange(self, start: int, stop: int) -> Tensor:
         """Return start, ..., stop - 1 in float64 on the grid's device."""
         return torch.arange(start, stop, dtype=torch.float64, device=self.device)
@@ -102,11 +113,28 @@ class Grid:
             derivative = self._fft_derivative(field.movedim(axis - 3, -1), axis)
             (target.add_ if keep else target.copy_)(derivative.movedim(-1, axis - 3))
         elif trailing == 1:  # The matrix acts from the right, and its transpose is its negative.
-            target.view(-1, count).addmm_(field.reshape(-1, count), matrix, beta=keep, alpha=-1)
+            lines, results = field.reshape(-1, count), target.view(-1, count)
+            if self._is_ragged(count, field):
+                head, tail = self._panels
+                results[:, -_PANEL:].addmm_(lines, tail, beta=keep, alpha=-1)
+                results[:, : head.shape[1]].addmm_(lines, head, beta=keep, alpha=-1)
+            else:
+                results.addmm_(lines, matrix, beta=keep, alpha=-1)
+        elif self._is_ragged(trailing, field):
+            # With the axis copied to the front, one product has rows as long as the field.
+            lines = field.reshape(-1, count, trailing).transpose(0, 1)
+            derivative = (matrix @ lines.reshape(count, -1)).view(lines.shape)
+            results = target.view(-1, count, trailing)
+            (results.add_ if keep else results.copy_)(derivative.transpose(0, 1))
         else:
             lines = field.reshape(-1, count, trailing)
             matrices = matrix.expand(lines.shape[0], count, count)
             target.view(lines.shape).baddbmm_(matrices, lines, beta=keep)
+
+    def _is_ragged(self, row: int, field: Tensor) -> bool:
+        """Whether a product with result rows of this length is worth rearranging."""
+        awkward = _PANEL < row < 3 * _PANEL and row % _PANEL > 0 and len(self.axes) == 3
+        return awkward and field.is_cpu and not field.requires_grad
 
     def _fft_derivative(self, lines: Tensor, axis: int) -> Tensor:
         count = self.shape[axis]

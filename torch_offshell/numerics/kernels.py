@@ -2,7 +2,6 @@
 
 import logging
 import math
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,25 +9,12 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.fx
 from torch import Tensor
 
+from torch_offshell.numerics.compiler import fuse
 from torch_offshell.numerics.tracing import Formula, Program, trace, trace_reverse
 
 _FUSED = ContextVar("fused", default=False)
-_COMPILING = threading.Lock()
-_EXAMPLE_POINTS = 16000
-_INDUCTOR_OPTIONS = {
-    # One loop for the whole formula.
-    "max_fusion_size": 4096,
-    "cpp.max_horizontal_fusion_size": 4096,
-    "cpp.enable_tiling_heuristics": False,
-    # A scalar remainder loop compiles in half the time of a masked one.
-    "cpp.enable_loop_tail_vec": False,
-    "cpp.dynamic_threads": True,
-    "size_asserts": False,
-    "alignment_asserts": False,
-}
 
 
 @contextmanager
@@ -86,8 +72,7 @@ class Kernel:
 
     def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
         try:
-            with _COMPILING:  # The compiler is not thread-safe.
-                compiled = _fuse(eager, flat)
+            compiled = fuse(eager, flat)
         except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
             Kernel.compiler_failed = True
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
@@ -118,29 +103,3 @@ class _Differentiable(torch.autograd.Function):
         )
         found = iter(ctx.kernel.reverse(ctx.saved_tensors, gradients, wanted))
         return None, None, *(next(found) if is_wanted else None for is_wanted in wanted)
-
-
-def _fuse(program: Program, fields: list[Tensor]) -> Program:
-    """Compile a program for contiguous (component, points) inputs with any number of points.
-
-    The result calls the generated code directly. `Kernel` already ensures all that the guards of
-    `torch.compile` would check on each call, which on a small grid costs more than the work.
-    """
-    from torch import _dynamo, _inductor  # Slow to import, and the eager path needs neither.
-
-    # A fixed example keeps the compiler's disk cache independent of the first batch's size.
-    example = [field.new_ones(len(field), _EXAMPLE_POINTS) for field in fields]
-    places = {id(field): place for place, field in enumerate(example)}
-    generated: list[tuple[Any, list[int | None]]] = []
-
-    def backend(graph: torch.fx.GraphModule, arguments: list[Any]) -> Any:
-        # An argument is one of the fields, or else the number of points.
-        layout = [places[id(a)] if isinstance(a, Tensor) else None for a in arguments]
-        generated.append((_inductor.compile(graph, arguments, _INDUCTOR_OPTIONS), layout))
-        return generated[0][0]
-
-    for field in example:
-        _dynamo.mark_dynamic(field, 1)
-    torch.compile(program, backend=backend, fullgraph=True)(*example)
-    code, layout = generated[0]
-    return lambda *flat: code(*[flat[0].shape[1] if i is None else flat[i] for i in layout])

@@ -13,29 +13,20 @@ from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.implicit import Guess, Solver
 from torch_offshell.relativity.geometry import Curvature
 from torch_offshell.relativity.operator import LinearisedConstraints
-from torch_offshell.relativity.preconditioners import DiagonalInverse, FourierInverse
-from torch_offshell.relativity.uniform import (
-    MOMENTUM_FADE,
-    control_mean_hamiltonian,
-    momentum_grip,
-)
-
-_WILD_PHI = 0.1
-"""A uniform Φ beyond this, in units of the box, rescales the metric severalfold in a crossing."""
+from torch_offshell.relativity.uniform import MOMENTUM_FADE, momentum_grip
+from torch_offshell.relativity.unknowns import UnknownsMap
 
 
 @dataclass
 class SolveReport:
-    """How a stage's solve went, for each member.
-
-    `singular` says, for the paper's system, whether uniform Φ has too little grip.
-    """
+    """How a stage's solve went, for each member. `s` is the uniform unknown that it found."""
 
     status: NDArray[np.int64]
     iterations: NDArray[np.int64]
     residual: Array
     obstruction: Tensor
-    singular: Tensor | None
+    s: Tensor
+    unknowns: UnknownsMap
 
 
 class _Response(NamedTuple):
@@ -51,7 +42,7 @@ class Correction:
     """Finds the terms that change ∂t (H, M_a) by a demanded Λ, within a band of modes.
 
     GMRES works on y, with u = P y and P the preconditioner, so that its residual is the true one.
-    Rows of M_a are scaled by sqrt(mean g^aa), which gives all four rows one dimension.
+    P is `unknowns` if that is given, and is otherwise built for this slice.
 
     If `regularised`, the mean of H is shared between uniform Φ and τ, and uniform W is kept out of
     the solve. Otherwise the system is the paper's. If `exact`, L u is taken as the derivative of
@@ -66,25 +57,21 @@ class Correction:
         regularised: bool,
         preconditioner: str = "fourier",
         exact: bool = False,
+        unknowns: UnknownsMap | None = None,
     ) -> None:
         self._curvature, self._band, self._regularised = curvature, band, regularised
         self._exact = exact
         self._operator = LinearisedConstraints(curvature)
-        self._fourier = FourierInverse(curvature, band)
-        self._inverse = (
-            self._fourier if preconditioner == "fourier" else DiagonalInverse(curvature, band)
-        )
-        self._control = control_mean_hamiltonian(self._operator, band, self._fourier, regularised)
-        scales = curvature.mean_inverse.diagonal(dim1=1, dim2=2).sqrt()
-        self._row_scales = torch.nn.functional.pad(scales, (1, 0), value=1.0)[:, :, None]
+        self._unknowns = unknowns or UnknownsMap(self._operator, band, regularised, preconditioner)
+        self._control, self._row_scales = self._unknowns.control, self._unknowns.row_scales
         self._latest: tuple[Tensor, _Response] | None = None
 
     def apply_to(
         self, rates: Tensor, demand: Tensor, solver: Solver, guess: Guess | None = None
     ) -> tuple[Tensor, SolveReport]:
         """Return `rates` plus the correction that meets `demand`, (4, member, nx, ny, nz)."""
-        demand_hat = self._band.analyse(demand).transpose(0, 1).contiguous()
-        means = demand_hat[:, :, 0]
+        demand_hat = self._band.analyse(demand)
+        means = demand_hat[:, :, 0].clone()
         b = self._as_rows(demand_hat)
         driven = self._drive_mean_momentum(means, b, solver) if self._regularised else None
         if driven:
@@ -100,11 +87,7 @@ class Correction:
         left = (means - response.means).detach()
         left[:, 0] = (s * self._control.slack).detach()
         obstruction = torch.linalg.vector_norm(left, dim=1)
-        singular = self._control.singular
-        if singular is not None:
-            uniform_Phi = s * self._control.unknowns_hat[:, 0, 0]
-            singular = singular | (uniform_Phi**2 > _WILD_PHI**2 * self._curvature.lowest_k_squared)
-        return corrected, SolveReport(*solution[2:], obstruction, singular)
+        return corrected, SolveReport(*solution[2:], obstruction, s.clone(), self._unknowns)
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales
@@ -119,33 +102,30 @@ class Correction:
         # GMRES ends by applying the operator to its solution, which is what the correction needs.
         if self._latest and self._latest[0] is y:
             return self._latest[1]
-        control = self._control
-        y_hat = y.view(len(y), 4, -1) / self._row_scales
-        s, y_means = y_hat[:, 0, :1], y_hat[:, 1:, 0]
-        unknowns_hat = self._inverse(y_hat).addcmul_(control.unknowns_hat, s[:, :, None])
-        if not self._regularised:
-            unknowns_hat[:, 1:, 0] = -y_means / self._curvature.lowest_k_squared[:, None]
-        Phi, flux, result_hat = self._operate(unknowns_hat)
+        control, y_hat = self._control, y.view(len(y), 4, -1)
+        Phi, flux, result_hat = self._operate(self._unknowns(y_hat))
         if control.tau_effect_hat is not None:
-            result_hat[:, 0].addcmul_(control.tau_effect_hat, s)
+            result_hat[:, 0].addcmul_(control.tau_effect_hat, y[:, :1])
         means = result_hat[:, :, 0].clone()
         if self._regularised:
-            result_hat[:, 0, 0].addcmul_(control.slack, s[:, 0])
+            result_hat[:, 0, 0].addcmul_(control.slack, y[:, 0])
         else:
             # Along a Killing vector this row would otherwise be empty.
-            result_hat[:, 1:, 0].add_(y_means, alpha=MOMENTUM_FADE)
+            result_hat[:, 1:, :1].addcdiv_(
+                y_hat[:, 1:, :1], self._row_scales[:, 1:], value=MOMENTUM_FADE
+            )
         response = _Response(Phi, flux, self._as_rows(result_hat), means)
         self._latest = y, response
         return response
 
     def _operate(self, unknowns_hat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        unknowns = self._band.synthesise(unknowns_hat.transpose(0, 1))
+        unknowns = self._band.synthesise(unknowns_hat)
         result, flux = self._operator.apply(unknowns)
         if self._exact:
             nothing = torch.zeros_like(self._curvature.fields)
             change = self._operator.correct(nothing, unknowns[0], flux, None)
             result = self._curvature.constraint_tangent(self._band.filter(change))
-        return unknowns[0], flux, self._band.analyse(result).transpose(0, 1).contiguous()
+        return unknowns[0], flux, self._band.analyse(result)
 
     def _drive_mean_momentum(self, means: Tensor, b: Tensor, solver: Solver) -> _Response | None:
         """Return the response to a uniform W that meets the demand on the mean of M_a.
@@ -157,7 +137,7 @@ class Correction:
         matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
         if not (b.requires_grad or to_host(matters).any()):
             return None
-        grip = momentum_grip(self._curvature, self._band, self._fourier)
+        grip = momentum_grip(self._curvature, self._band, self._unknowns.fourier)
         fade = MOMENTUM_FADE * self._curvature.lowest_k_squared
         matters &= grip.diagonal(dim1=1, dim2=2).sum(1) > (solver.tolerance**2) * fade
         if not (b.requires_grad or to_host(matters).any()):

@@ -94,6 +94,17 @@ class LocalGeometry:
         (a, b), (c, d), up, R = _plane(i), _plane(j), self.inverse, self._riemann
         return up[a][c] * R[b][d] + up[b][d] * R[a][c] - up[a][d] * R[b][c] - up[b][c] * R[a][d]
 
+    def geodesic_rates(self) -> Components:
+        """York's equations at unit lapse and zero shift.
+
+        ∂t g_ab = -2 K_ab and ∂t K_ab = K K_ab - 2 K_ac K^c_b + R_ab.
+        """
+        K, K_mixed = self.K, self.K_mixed
+        return [-2 * component for component in store(K)] + [
+            self.trace_K * K[a][b] - 2 * dot(K[a], [row[b] for row in K_mixed]) + self.ricci(a, b)
+            for a, b in PAIRS
+        ]
+
     def constraints(self) -> tuple[Components, Components]:
         """H = K² - K_ab K^ab + R, and M_a = D_b (K^b_a - δ^b_a K) as source_a + ∂_b flux^b_a."""
         H = self.trace_K * self.trace_K - self.K_squared + self.R
@@ -129,24 +140,23 @@ def connection_terms(T: Matrix, Gamma: Matrix) -> Components:
 
 @Kernel
 def local_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
-    """Everything that a stage needs from (g, K), in one pass over the points.
-
-    It includes York's equations at unit lapse and zero shift:
-    ∂t g_ab = -2 K_ab and ∂t K_ab = K K_ab - 2 K_ac K^c_b + R_ab.
-    """
+    """Everything that a stage needs from (g, K), in one pass over the points."""
     local = LocalGeometry(fields, gradient, second)
-    K, K_mixed = local.K, local.K_mixed
-    K_rate = [
-        local.trace_K * K[a][b] - 2 * dot(K[a], [row[b] for row in K_mixed]) + local.ricci(a, b)
-        for a, b in PAIRS
-    ]
     return [
         store(local.inverse),
         flat(store(local.Gamma)),
         [local.det, local.trace_K, local.K_squared],
-        [-2 * component for component in store(K)] + K_rate,
+        local.geodesic_rates(),
         *local.constraints(),
     ]
+
+
+@Kernel
+def geodesic_terms(
+    fields: Components, gradient: Components, second: Components
+) -> list[Components]:
+    """The rates of `local_terms` alone, which is a quarter of the memory to write."""
+    return [LocalGeometry(fields, gradient, second).geodesic_rates()]
 
 
 @Kernel

@@ -10,8 +10,29 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.grid import Grid, mean
-from torch_offshell.relativity.curvature import constraint_tangent_terms, local_terms, riemann_flux
+from torch_offshell.relativity.curvature import (
+    constraint_tangent_terms,
+    geodesic_terms,
+    local_terms,
+    riemann_flux,
+)
 from torch_offshell.relativity.tensors import unpack
+
+
+def _variation(fields: Tensor) -> Tensor:
+    """Without its constant part the metric's derivative has far less round-off: none if flat."""
+    return fields[:6] - fields[:6, :, :1, :1, :1].detach()
+
+
+def _metric_derivatives(grid: Grid, metric: Tensor) -> tuple[Tensor, Tensor]:
+    gradient = grid.gradient(metric)
+    (flux,) = riemann_flux(gradient)
+    return gradient, grid.differentiate_each(flux.unflatten(0, (3, 4)))
+
+
+def geodesic_rates(grid: Grid, fields: Tensor) -> Tensor:
+    """Return `Curvature(grid, fields).geodesic_rates`, and spend nothing on the other fields."""
+    return geodesic_terms(fields, *_metric_derivatives(grid, _variation(fields)))[0]
 
 
 class Curvature:
@@ -24,19 +45,12 @@ class Curvature:
     def __init__(self, grid: Grid, fields: Tensor) -> None:
         self.grid = grid
         self.fields = fields
-        # Without its constant part the metric's derivative has far less round-off: none if flat.
-        variation = fields[:6] - fields[:6, :, :1, :1, :1].detach()
-        self.metric_gradient, self._second = self._derivatives(variation)
+        self.metric_gradient, self._second = _metric_derivatives(grid, _variation(fields))
         self.inverse, self.Gamma, scalars, self.geodesic_rates, self._source, flux = local_terms(
             fields, self.metric_gradient, self._second
         )
         self.det, self.trace_K, self.K_squared = scalars.unbind()
         self.momentum_flux = flux
-
-    def _derivatives(self, metric: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = self.grid.gradient(metric)
-        (flux,) = riemann_flux(gradient)
-        return gradient, self.grid.differentiate_each(flux.unflatten(0, (3, 4)))
 
     def _complete(self, source: Tensor, flux: Tensor) -> Tensor:
         self.grid.add_divergence(source[1:], flux.unflatten(0, (3, 3)))
@@ -62,7 +76,7 @@ class Curvature:
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return DC[change], the exact derivative of the discrete constraints along (δg, δK)."""
         here = self.fields, self.metric_gradient, self._second
-        along = change, *self._derivatives(change[:6])
+        along = change, *_metric_derivatives(self.grid, change[:6])
         return self._complete(*constraint_tangent_terms(*here, *along))
 
 

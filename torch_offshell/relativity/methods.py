@@ -49,8 +49,14 @@ class Equations:
             return torch.cat([rates[:6], self.band.filter(rates[6:])])
         return self.band.filter(rates)
 
-    def rates(self, stage: Stage, guess: Guess | None = None) -> tuple[Tensor, SolveReport | None]:
-        """Return ∂t of the stage's state, and the report of the solve if there was one."""
+    def rates(
+        self, stage: Stage, guess: Guess | None = None, earlier: SolveReport | None = None
+    ) -> tuple[Tensor, SolveReport | None]:
+        """Return ∂t of the stage's state, and the report of the solve if there was one.
+
+        `paper` borrows the preconditioner of an `earlier` stage of the same step. `discrete`
+        cannot, because its treatment of the uniform modes is part of its equations.
+        """
         rates, lapse_rate, report = stage.field_rates(), stage.lapse_rate(), None
         if self.method != "free":
             curvature, discrete = stage.curvature, self.method == "discrete"
@@ -59,7 +65,10 @@ class Equations:
             old = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
             demand = demanded_rates(self.law, curvature.constraints, stage.geometry) - old
             band = self.band if discrete else self._whole_grid
-            correction = Correction(curvature, band, discrete, self.preconditioner)
+            borrowed = earlier.unknowns if earlier and not discrete else None
+            correction = Correction(
+                curvature, band, discrete, self.preconditioner, unknowns=borrowed
+            )
             rates, report = correction.apply_to(rates, demand, self.solver, guess)
         if not stage.gauge.is_trivial:
             rates = torch.cat([rates, torch.zeros_like(stage.state[12:])])

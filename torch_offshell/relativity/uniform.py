@@ -56,7 +56,7 @@ def control_mean_hamiltonian(
     volume = curvature.det.sqrt()
     volume = volume / mean(volume).view(-1, 1, 1, 1)
     potential = operator.potentials[0]
-    column_hat = band.analyse(operator.potentials).transpose(0, 1)
+    column_hat = band.analyse(operator.potentials)
     response_hat = inverse(column_hat)
     # A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ
     # is (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
@@ -69,7 +69,7 @@ def control_mean_hamiltonian(
     if regularised:
         unit = curvature.lowest_k_squared
         effect = curvature.trace_K * (4 / 3)
-        effect_hat = band.analyse(effect)
+        effect_hat = band.analyse(effect[None])[:, 0]
         tau_response_hat = effect_hat * inverse.reciprocal[:, 0] / 8
         tau_grip = mean(volume * effect) - torch.linalg.vecdot(column_hat[:, 0], tau_response_hat)
         doubt = DOUBT**2 * _metric_variance(curvature) * estimated**2
@@ -103,7 +103,7 @@ def momentum_grip(curvature: Curvature, band: Band, inverse: FourierInverse) -> 
     vanishes along a Killing vector.
     """
     k, mean_inverse = band.wave_vectors, curvature.mean_inverse
-    h = unpack(band.analyse(curvature.fields[:6])).permute(2, 0, 1, 3)
+    h = unpack(band.analyse(curvature.fields[:6]).transpose(0, 1)).permute(2, 0, 1, 3)
     mixed = torch.bmm(mean_inverse, h.flatten(2)).view(h.shape)
     along_k = (mixed * k[:, None]).sum(1)
     transverse = mixed - inverse.raised_over_k_squared[:, :, None] * along_k[:, None]
