@@ -12,8 +12,8 @@ from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
 
 MAX_STEPS = 10_000_000
 
-_CPU_CHUNK_POINTS = 64_000
-_LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 50, 5, 8_000_000
+CPU_CHUNK_POINTS = 64_000
+_LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 100, 5, 8_000_000
 
 # Seconds that fusion saves on a step: a fixed part for each chunk, and a part for each point.
 _SAVED = {"free": (0.008, 1.5e-6), "paper": (0.02, 4e-6), "discrete": (0.04, 7e-6)}
@@ -66,7 +66,7 @@ def chunk_size(points: int, device: torch.device) -> int:
                 f"{device} has {gigabytes(memory)} of memory. Lower n, or use the device cpu."
             )
         return max(memory // (2 * WORKING_BYTES_PER_POINT * points), 1)
-    return max(_CPU_CHUNK_POINTS // points, 1)
+    return max(CPU_CHUNK_POINTS // points, 1)
 
 
 def should_compile(choice: str, chunks: Sequence[tuple[str, int]], steps: int) -> bool:

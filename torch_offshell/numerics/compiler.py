@@ -6,11 +6,11 @@ PyTorch's compiler is slow to import and the eager path never needs it, so the i
 import hashlib
 import inspect
 import runpy
-import tempfile
 import threading
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 import torch.fx
 from torch import Tensor
@@ -72,6 +72,8 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
 
     PyTorch caches it too, but finds it only by tracing the formula again, which takes seconds.
     """
+    from unittest import mock
+
     from torch._inductor import config
     from torch._inductor.graph import GraphLowering
     from torch._inductor.runtime.cache_dir_utils import cache_dir
@@ -84,17 +86,14 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
         torch.backends.cpu.get_cpu_capability(),
     )
     path = Path(cache_dir(), f"offshell-{hashlib.sha256(repr(recipe).encode()).hexdigest()}.py")
-    if not path.is_file():
-        sources: list[str] = []
-        listener, GraphLowering.save_output_code = GraphLowering.save_output_code, sources.append
-        try:
-            _, layout = _generate(program, fields)
-        finally:
-            GraphLowering.save_output_code = listener
-        # The name appears only once the text is whole, whoever else is writing it.
-        with tempfile.NamedTemporaryFile("wb", dir=path.parent, delete=False) as file:
-            file.write(f"{sources[-1]}\nLAYOUT = {layout}\n".encode())
-        Path(file.name).replace(path)
+    with filelock.FileLock(path.with_suffix(".lock")):  # One process compiles, and the rest wait.
+        if not path.is_file():
+            sources: list[str] = []
+            with mock.patch.object(GraphLowering, "save_output_code", sources.append):
+                _, layout = _generate(program, fields)
+            partial = path.with_suffix(".partial")
+            partial.write_text(f"{sources[-1]}\nLAYOUT = {layout}\n", encoding="utf-8")
+            partial.replace(path)
     with config.patch(_OPTIONS):
         module = runpy.run_path(str(path))
     call = module["call"]

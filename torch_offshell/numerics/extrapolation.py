@@ -3,6 +3,7 @@
 import math
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_offshell.numerics.device import to_device
@@ -38,10 +39,13 @@ class Extrapolator:
         borrowed = self._neighbour.latest if self._neighbour else None
         return base if borrowed is None else base + borrowed
 
-    def record(self, vector: Tensor) -> None:
-        """Add the newest vector."""
+    def record(self, vector: Tensor, negligible: ArrayLike = 0.0) -> None:
+        """Add the newest vector. Among orders with a `negligible` error, the lowest is taken.
+
+        A guess that is accepted comes back here, and at a high order that loop amplifies noise.
+        """
         if not self._count:
-            self._allocate(*vector.shape, vector)
+            self._allocate(vector)
         slot = self._count % DEPTH
         self._history[:, slot] = vector
         self._count += 1
@@ -53,22 +57,23 @@ class Extrapolator:
         self._table[:, DEPTH:] = sketch
         self._table = torch.bmm(self._update.expand(members, -1, -1), self._table)
         errors = torch.linalg.vector_norm(self._table[:, : self._count], dim=2)
-        order = errors.argmin(1, keepdim=True)
+        order = errors.maximum(to_device(negligible, errors).view(-1, 1)).argmin(1, keepdim=True)
         if self._count <= DEPTH:
             # The table is still growing: where its last order did best, try the next.
             order += order == self._count - 1
         self._weights: Tensor = self._by_slot[slot][order]
 
-    def _allocate(self, members: int, size: int, like: Tensor) -> None:
+    def _allocate(self, like: Tensor) -> None:
+        members, size = like.shape
         fold = math.gcd(size, _FOLD) if size > _SHORT else 1
         # Irrational weights, so that no symmetry of the data cancels in the sketch.
         self._folding = to_device([[math.cos(part) for part in range(fold)]], like)
         self._history = like.new_zeros(members, DEPTH, size)  # A ring.
-        self._table = like.new_zeros(members, DEPTH + 1, size // fold)
+        self._table: Tensor = like.new_zeros(members, DEPTH + 1, size // fold)
         sums = like.new_ones(DEPTH + 1, DEPTH).tril(-1)
-        self._update = torch.cat([-sums, like.new_ones(DEPTH + 1, 1)], dim=1)
+        self._update: Tensor = torch.cat([-sums, like.new_ones(DEPTH + 1, 1)], dim=1)
         oldest_first = to_device(_NEWTON, like).flip(1)
-        self._by_slot = [oldest_first.roll(newest + 1, 1) for newest in range(DEPTH)]
+        self._by_slot: list[Tensor] = [oldest_first.roll(newest + 1, 1) for newest in range(DEPTH)]
 
     @property
     def latest(self) -> Tensor | None:

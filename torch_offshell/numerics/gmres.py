@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     status: NDArray[np.int64]
     iterations: NDArray[np.int64]
     residual: Array
+    b_norm: Array
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def gmres(
     def flattened(function: LinearMap) -> LinearMap:
         return lambda vector: function(vector.reshape(b.shape)).flatten(1)
 
-    x, _, status, iterations, residual = solve(
+    x, _, status, iterations, residual, _ = solve(
         flattened(operator),
         b.flatten(1),
         None if x0 is None else x0.flatten(1),
@@ -153,7 +154,7 @@ def solve(
         ):
             status[active & met] = code
             active &= ~met
-    return Solution(x, r, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm))
+    return Solution(x, r, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm), b_norm)
 
 
 def _norm(vectors: Tensor) -> Tensor:

@@ -12,6 +12,9 @@ from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.extrapolation import Extrapolator
 from torch_offshell.numerics.gmres import CONVERGED, LinearMap, Solution, solve
 
+_NEGLIGIBLE = 0.1
+"""A guess need not be better than this fraction of the tolerance."""
+
 
 @dataclass
 class Replay:
@@ -49,15 +52,16 @@ class Solver:
         # A change of the inputs moves x by A⁻¹ times the change of b - A x at fixed x.
         x = (b.detach() + guess.difference).requires_grad_()
         tracked = _Implicit.apply(b - operator(x), (x, self, guess.adjoint))
-        zeros = np.zeros(len(b), dtype=np.int64)
-        return Solution(tracked, torch.zeros_like(x), zeros + CONVERGED, zeros, np.zeros(len(b)))
+        counts, norms = np.zeros(len(b), dtype=np.int64), np.zeros(len(b))
+        return Solution(tracked, torch.zeros_like(x), counts + CONVERGED, counts, norms, norms)
 
     def _iterate(self, operator: LinearMap, b: Tensor, guess: Extrapolator | None) -> Solution:
         x0 = guess.predict(b) if guess else b
         solution = solve(operator, b, x0, self.tolerance, self.restart, self.max_iterations)
         if guess:
             # x + residual is a better solution than x, at no cost: one Richardson iteration.
-            guess.record((solution.x - b).add_(solution.remainder))
+            negligible = _NEGLIGIBLE * self.tolerance * solution.b_norm
+            guess.record((solution.x - b).add_(solution.remainder), negligible)
         return solution
 
 

@@ -14,9 +14,14 @@ def gigabytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB"
 
 
+def free_memory() -> int:
+    """Return the bytes that the machine can still give."""
+    return int(psutil.virtual_memory().available)
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a need that the machine's free memory does not cover."""
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if needed > free:
         raise InputError(
             f"{what} needs about {gigabytes(needed)} of memory, but {gigabytes(free)} is free. "

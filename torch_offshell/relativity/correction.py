@@ -87,7 +87,8 @@ class Correction:
         left = (means - response.means).detach()
         left[:, 0] = (s * self._control.slack).detach()
         obstruction = torch.linalg.vector_norm(left, dim=1)
-        return corrected, SolveReport(*solution[2:], obstruction, s.clone(), self._unknowns)
+        effort = solution.status, solution.iterations, solution.residual
+        return corrected, SolveReport(*effort, obstruction, s.clone(), self._unknowns)
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales

@@ -24,7 +24,7 @@ class FourierInverse:
         k_squared = (raised * k).sum(1, keepdim=True).masked_fill_(band.is_uniform, torch.inf)
         self.reciprocal = k_squared.reciprocal()
         self.raised_over_k_squared = raised * self.reciprocal
-        self._diagonal = self.reciprocal * to_device([[1 / 8], [-1], [-1], [-1]], k)
+        self._diagonal = self.reciprocal * to_device([1 / 8, -1, -1, -1], k)[:, None]
 
     def __call__(self, residual_hat: Tensor) -> Tensor:
         """Return the unknowns that remove this residual."""

@@ -16,7 +16,7 @@ class UnknownsMap:
     """P, which inverts the mean-free modes approximately and borders the uniform ones.
 
     y is (member, 4, coefficient), and has the units of the system's rows. Those of M_a are scaled
-    by sqrt(mean g^aa), which gives all four one dimension. The mean of y_0 is the uniform unknown s.
+    by sqrt(mean g^aa), so that all four have one dimension. Its first entry is the uniform s.
 
     If `regularised`, s is shared between uniform Φ and τ, and uniform W is left out.
     """

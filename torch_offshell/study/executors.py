@@ -1,22 +1,21 @@
-"""Who does the jobs: this process, or a Dask cluster."""
+"""Who does the jobs: this process, its forks, or a Dask cluster."""
 
 import logging
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution.schedule import chunk_size
-from torch_offshell.evolution.stepper import Step
 from torch_offshell.numerics.device import choose_device
-from torch_offshell.study.job import Job, Leg
+from torch_offshell.study.cores import fork_workers
+from torch_offshell.study.job import Job, Leg, Observer
 from torch_offshell.study.settings import Study
-
-Observer = Callable[[Step], None]
 
 
 class Executor(Protocol):
@@ -63,7 +62,7 @@ class InProcess:
     def collect(self, observe: Observer) -> tuple[int, Leg]:
         """Do the job."""
         chunk, job = self._waiting.pop()
-        return chunk, job.run(observe)
+        return chunk, job.run(partial(observe, chunk))
 
 
 class OnCluster:
@@ -113,12 +112,13 @@ def _work(job: Job, local_workers: int | None) -> Leg:
 
 
 @contextmanager
-def open_executor(study: Study) -> Iterator[Executor]:
-    """Start or join the workers that the study asks for."""
+def open_executor(study: Study, forks: int) -> Iterator[Executor]:
+    """Start or join the workers that the study asks for, or else use this many processes."""
     if study.workers and study.scheduler:
         raise InputError("Give --workers or --scheduler, not both.")
     if not (study.workers or study.scheduler):
-        yield InProcess()
+        with fork_workers(forks) if forks > 1 else nullcontext(InProcess()) as executor:
+            yield executor
         return
     try:
         import dask.config

@@ -8,7 +8,7 @@ import torch
 
 from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.portrait import portray
-from torch_offshell.evolution.stepper import Step, Stepper
+from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.band import Band
 from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.numerics.grid import Grid
@@ -22,6 +22,9 @@ from torch_offshell.study.members import Members
 from torch_offshell.study.named_laws import named_law
 from torch_offshell.study.settings import Study
 from torch_offshell.study.source import as_tensors
+
+Observer = Callable[[int, int], None]
+"""Told a chunk, and how many more of its member-steps are done."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ class Job:
         count = len(self.batch.members)
         return Stepper(equations, gauge, self.times, study.dt, count, exact, self.fused)
 
-    def run(self, observe: Callable[[Step], None] | None = None) -> Leg:
-        """Do the leg on the study's device."""
+    def run(self, count: Callable[[int], None] = lambda member_steps: None) -> Leg:
+        """Do the leg on the study's device, telling `count` of the member-steps as they end."""
         device = choose_device(self.study.device)
         stepper, batch = self.stepper(device), self.batch
         grid, state = stepper.equations.band.grid, batch.state.to(device)
@@ -78,7 +81,9 @@ class Job:
         local = replace(
             batch, members=np.arange(len(batch.members)), state=state, step=min(batch.step, 0)
         )
-        done, record = stepper.advance(local, len(self.times) - 1, observe)
+        done, record = stepper.advance(
+            local, len(self.times) - 1, lambda step: count(int((step.row >= 0).sum()))
+        )
         with torch.no_grad(), fusion(self.fused):
             spectra, planes = portray(grid, done.state)
         step = batch.step + len(record)

@@ -15,10 +15,17 @@ from torch_offshell.evolution import schedule
 from torch_offshell.evolution.batch import COLUMNS, Batch
 from torch_offshell.evolution.portrait import SPECTRA
 from torch_offshell.numerics.band import highest_modes
+from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.grid import as_shape
-from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes, require_memory
+from torch_offshell.numerics.memory import (
+    WORKING_BYTES_PER_POINT,
+    free_memory,
+    gigabytes,
+    require_memory,
+)
 from torch_offshell.relativity.inspection import unresolved_share
 from torch_offshell.spacetimes.catalogue import SPACETIMES
+from torch_offshell.study.cores import available_cores
 from torch_offshell.study.job import Job
 from torch_offshell.study.ledger import Ledger, empty_record
 from torch_offshell.study.members import expand, parameters_of
@@ -28,6 +35,7 @@ from torch_offshell.study.source import Source
 MAX_POINTS = 512**3
 _PROCESS_BYTES = 0.7e9
 _HOST = torch.device("cpu")
+_LEAST_SHARED_POINTS = 8000
 _NOTICEABLE_LOSS = 0.05
 
 
@@ -54,26 +62,51 @@ class Plan:
         self.leg_ends = schedule.leg_ends(
             self.steps, schedule.leg_length(self.points), self.snapshot_steps
         )
-        self._without_members = study.model_copy(update={"parameters": {}, "table": {}})
+
+    def chunk_size(self, largest: int, workers: int, ledger: Ledger | None) -> int:
+        """Give every worker a chunk, unless the chunks would be too small to gain from it."""
+        if ledger:
+            return max(len(batch.members) for batch in ledger.batches)
+        share = max(math.ceil(self.count / workers), _LEAST_SHARED_POINTS // self.points)
+        return min(largest, share)
+
+    def useful_forks(self, ledger: Ledger | None) -> int:
+        """Return how many processes of one thread should share the run, where 1 means threads."""
+        study, cores = self.study, available_cores()
+        if study.workers or study.scheduler or choose_device(study.device) != _HOST:
+            return 1
+        size = self.chunk_size(schedule.chunk_size(self.points, _HOST), cores, ledger)
+        chunks = len(ledger.batches if ledger else self._chunks(size))
+        spare = free_memory() - self._held_bytes(ledger)
+        forks = min(cores, chunks, int(spare // (_PROCESS_BYTES + self._flight_bytes(size))))
+        # Threads do pay on a large grid, so there it would be a loss to leave half the cores idle.
+        is_large = self.points > schedule.CPU_CHUNK_POINTS
+        return 1 if is_large and 2 * forks <= cores else max(forks, 1)
+
+    @property
+    def _components(self) -> int:
+        return 12 if (self.study.slicing, self.study.shift) == ("geodesic", "zero") else 16
+
+    def _held_bytes(self, ledger: Ledger | None) -> int:
+        """Each member's latest slice and the one before its last leg; the record and its plots."""
+        slices = (0 if ledger else 2) * self._components * self.points
+        return 8 * self.count * (slices + 3 * len(COLUMNS) * (self.steps + 1))
+
+    def _flight_bytes(self, chunk_size: int) -> int:
+        return min(chunk_size, self.count) * self.points * WORKING_BYTES_PER_POINT
 
     def require_room(
         self, folder: Path, chunk_size: int, local_processes: int, ledger: Ledger | None
     ) -> None:
         """Refuse a run that memory or the disk cannot hold. A resumed `ledger` is held already."""
-        fields = 8 * self.points * self.count
-        stored = 12 if (self.study.slicing, self.study.shift) == ("geodesic", "zero") else 16
-        rows = self.count * (self.steps + 1)
-        on_host = self.study.device == "cpu"
-        flight = min(chunk_size, self.count) * self.points * WORKING_BYTES_PER_POINT
-        # Each member's latest slice and the one before its last leg; the record and its plots.
-        held = (0 if ledger else 2) * stored * fields + 3 * 8 * len(COLUMNS) * rows
+        flight = self._flight_bytes(chunk_size) if self.study.device == "cpu" else 0
+        needed = self._held_bytes(ledger) + local_processes * (_PROCESS_BYTES + flight)
         remedy = "Lower --n, the number of members or the number of steps"
-        require_memory(
-            held + local_processes * (_PROCESS_BYTES + flight * on_host), "This study", remedy
-        )
+        require_memory(needed, "This study", remedy)
         existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
         free = shutil.disk_usage(existing).free
-        on_disk = fields * (22 + 2 * stored + 42 * len(self.snapshot_steps)) + 500 * rows
+        fields = 22 + 2 * self._components + 42 * len(self.snapshot_steps)
+        on_disk = self.count * (8 * self.points * fields + 500 * (self.steps + 1))
         if on_disk > free and ledger is None:
             raise InputError(
                 f"This study needs about {gigabytes(on_disk)} of disk, but {gigabytes(free)} is "
@@ -88,7 +121,8 @@ class Plan:
             self.members["method"][batch.members[0]],
             self.times[max(batch.step, 0) : stop + 1],
         )
-        return Job(self._without_members, method, values, batch, times, fused)
+        study = self.study.model_copy(update={"parameters": {}, "table": {}})
+        return Job(study, method, values, batch, times, fused)
 
     def knows_exact_solution(self) -> bool:
         """Whether the data has an exact solution in the study's gauge."""

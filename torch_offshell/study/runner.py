@@ -2,12 +2,12 @@
 
 import heapq
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torch_offshell.evolution.stepper import Step
 from torch_offshell.output.results import Run
 from torch_offshell.study.checkpoints import Checkpoints
 from torch_offshell.study.executors import Executor
@@ -37,6 +37,7 @@ class Runner:
     executor: Executor
     progress: Progress
     _stop: Stop = field(default_factory=Stop)
+    _in_flight: Counter[int] = field(default_factory=Counter)
 
     def run(self) -> Run:
         """Finish the run. On SIGINT or SIGTERM, write a checkpoint and raise KeyboardInterrupt."""
@@ -45,7 +46,7 @@ class Runner:
         self._done = sum(max(batch.step, 0) * len(batch.members) for batch in ledger.batches)
         self._saved_at = self._table_due = time.monotonic()
         self._unsaved = False
-        self._report(0)
+        self._report()
         with self._stop.listening():
             try:
                 # All chunks meet at the start, at each snapshot and at the end.
@@ -77,7 +78,6 @@ class Runner:
                         under_way += 1
                         continue
                 else:
-                    self._in_flight = 0
                     chunk, leg = self.executor.collect(self._observe)
                     under_way -= 1
             self._enter(chunk, leg)
@@ -111,8 +111,9 @@ class Runner:
         ledger.images |= images
         self._unsaved = True
         self.publisher.add_leg(batch, steps, list(images))
+        del self._in_flight[chunk]
         self._done += (batch.step - max(before.step, 0)) * len(batch.members)
-        self._report(0)
+        self._report()
 
     def _keep_files_fresh(self) -> None:
         if time.monotonic() - self._saved_at >= self.plan.study.checkpoint_every:
@@ -127,9 +128,9 @@ class Runner:
             self.checkpoints.save(self.plan.study, self.ledger)
         self._saved_at, self._unsaved = time.monotonic(), False
 
-    def _observe(self, step: Step) -> None:
-        self._in_flight += int((step.row >= 0).sum())
-        self._report(self._in_flight)
+    def _observe(self, chunk: int, member_steps: int) -> None:
+        self._in_flight[chunk] += member_steps
+        self._report()
 
-    def _report(self, in_flight: int) -> None:
-        self.progress(self._done + in_flight, self.plan.steps * self.plan.count)
+    def _report(self) -> None:
+        self.progress(self._done + self._in_flight.total(), self.plan.steps * self.plan.count)

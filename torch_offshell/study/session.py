@@ -1,6 +1,5 @@
 """Starting and resuming a run: every check first, then the folder, then the work."""
 
-import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -23,7 +22,6 @@ from torch_offshell.study.source import Source
 Announce = Callable[[Path, Plan, bool], Progress]
 """Told the folder, the plan and whether kernels will be compiled, once all checks have passed."""
 
-_LEAST_SHARED_POINTS = 8000
 _MAY_CHANGE = {"t_end", "device", "compile", "checkpoint_every", "tensorboard_members"}
 """What a resumed run may set anew."""
 
@@ -38,8 +36,8 @@ def start(study: Study, flags: Collection[str], announce: Announce = _silently) 
         folders.require_unused(Path(study.out))
     source = Source(study)
     plan = Plan(resolve(study, source, flags))
-    with open_executor(study) as executor:
-        plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
+    with open_executor(study, plan.useful_forks(None)) as executor:
+        chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
         ledger = plan.start(source, chunk_size)
         del source  # A data file's fields are in the ledger now.
         folder = folders.create(study.out, study.data if plan.is_built_in else "slice")
@@ -63,8 +61,8 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _sil
         saved, ledger = checkpoints.load() or (stored, None)
         _require_continuation(saved, study)
         plan = Plan(study)
-        with open_executor(study) as executor:
-            plan, chunk_size, device_name = _place(plan, executor, folder, ledger)
+        with open_executor(study, plan.useful_forks(ledger)) as executor:
+            chunk_size, device_name = _place(plan, executor, folder, ledger)
             if ledger is None:
                 ledger = plan.start(Source(study), chunk_size)
             elif study.t_end != saved.t_end:
@@ -87,19 +85,15 @@ def _require_continuation(saved: Study, study: Study) -> None:
 
 def _place(
     plan: Plan, executor: Executor, folder: Path, ledger: Ledger | None = None
-) -> tuple[Plan, int, str]:
-    """Settle the device, and check that the run fits."""
+) -> tuple[int, str]:
+    """Settle the device and check that the run fits. Return the chunk size and the device."""
     study = plan.study
-    device, device_name, chunk_size = executor.survey(study.device, plan.points)
-    # Give every worker a chunk, unless the chunks would be too small to gain from it.
-    share = max(math.ceil(plan.count / executor.workers()), _LEAST_SHARED_POINTS // plan.points)
-    chunk_size = min(chunk_size, share)
-    if ledger:
-        chunk_size = max(len(batch.members) for batch in ledger.batches)
-    plan = Plan(study.model_copy(update={"device": device}))
-    processes = 0 if study.scheduler else study.workers or 1
+    device, device_name, largest = executor.survey(study.device, plan.points)
+    plan.study = study.model_copy(update={"device": device})
+    chunk_size = plan.chunk_size(largest, executor.workers(), ledger)
+    processes = 0 if study.scheduler else executor.workers()
     plan.require_room(folder.absolute(), chunk_size, processes, ledger)
-    return plan, chunk_size, device_name
+    return chunk_size, device_name
 
 
 def _carry_out(

@@ -1,4 +1,4 @@
-"""Tuning the C allocator, which a program may do and a library may not."""
+"""Tuning the C allocator, which only a process of our own may do: the command or a worker."""
 
 import ctypes
 import platform
