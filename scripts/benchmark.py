@@ -6,13 +6,14 @@ python scripts/benchmark.py throughput --device cuda
 
 import argparse
 
-from benchmarks import rivals, scaling
+from benchmarks import profile, rivals, scaling
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         rivals.throughput,
         rivals.accuracy,
+        profile.profile,
         scaling.scaling,
         scaling.memory,
         scaling.ensembles,

@@ -1,6 +1,6 @@
 """`python -m torch_offshell`."""
 
-from torch_offshell.cli.main import main
+from torch_offshell.cli.main import launch
 
 if __name__ == "__main__":
-    main()
+    launch()

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -9,8 +10,12 @@ import tempfile
 import time
 from collections.abc import Callable
 
+import psutil
+
 import torch_offshell as offshell
 from torch_offshell.cli.main import main
+
+METHODS = ("paper", "discrete", "free")
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -35,15 +40,27 @@ def member_step(arguments: list[str]) -> tuple[float, float]:
 
 
 def in_child(arguments: list[str], **environment: str) -> tuple[float, float]:
-    """Run `offshell` in a new process and a scratch folder. Return its seconds and peak bytes."""
+    """Run `offshell` in a new process and a scratch folder. Return its seconds and peak bytes.
+
+    Memory is sampled. With workers it is that of all processes, each shared page counted once.
+    """
     command = [sys.executable, "-m", "torch_offshell", *arguments]
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        with subprocess.Popen(
+        start, peak = time.perf_counter(), 0
+        with psutil.Popen(
             command, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL
         ) as child:
-            _, child.returncode, usage = os.wait4(child.pid, 0)
+            for tick in itertools.count():
+                if child.poll() is not None:
+                    break
+                with contextlib.suppress(psutil.Error):  # It has just ended.
+                    peak = max(peak, child.memory_info().rss, 0 if tick % 100 else _family(child))
+                time.sleep(0.01)
         if child.returncode:
             raise RuntimeError(f"offshell {' '.join(arguments)} failed.")
-        unit = 1 if sys.platform == "darwin" else 1024
-        return time.perf_counter() - start, usage.ru_maxrss * unit
+        return time.perf_counter() - start, peak
+
+
+def _family(process: psutil.Process) -> int:
+    members = [process, *process.children()]
+    return sum(getattr(member.memory_full_info(), "pss", 0) for member in members)

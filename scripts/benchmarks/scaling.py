@@ -15,11 +15,11 @@ from .common import flags, in_child, member_step, seconds
 
 
 def scaling(device: str) -> Iterator[str]:
-    """Time the method discrete for 15 steps."""
+    """Time the method discrete for 30 steps."""
     member_step(flags(device, "discrete", 1, 1))
     yield header("Members", "Grid", "Member-step", "For each point", "Iterations")
-    for members, n in ((16, 20), (160, 20), (1, 64)):
-        step, iterations = member_step(flags(device, "discrete", members, 15, n))
+    for members, n in ((16, 20), (160, 20), (2, 64)):
+        step, iterations = member_step(flags(device, "discrete", members, 30, n))
         cells = f"{1e3 * step:.1f} ms", f"{1e6 * step / n**3:.2f} µs", f"{iterations:.2f}"
         yield row(members, f"{n}³", *cells)
 
@@ -30,7 +30,7 @@ def memory(device: str) -> Iterator[str]:
     yield header("Members", "Grid", "Steps", "Time", "Peak", "Above a run on 8³")
     for members, n, steps in (
         (1, 64, 8),
-        (1, 64, 24),
+        (1, 64, 40),
         (1000, 20, 2),
     ):
         elapsed, peak = in_child(flags(device, "discrete", members, steps, n))

@@ -10,8 +10,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from torch_offshell.allocator import keep_freed_memory
 from torch_offshell.output.results import Run, describe, last_row, swept
-from torch_offshell.study.allocator import keep_freed_memory
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.runner import Progress
 from torch_offshell.study.session import Announce

@@ -91,7 +91,7 @@ class Attempt:
         first_violation, _, first_det, unit, trusted_det = self.baseline[member]
         degenerating = trusted_det < _DEGENERATE * first_det
         trusted = _is_trusted(before, self.baseline)[member]
-        singular = self.reports[0].unknowns.is_singular(self.reports[0].s) if self.reports else None
+        singular = self.reports[0].singular if self.reports else None
         calm = not degenerating and before.violation[member] <= _RUNAWAY_GROWTH * first_violation
         if singular is not None and calm and to_host(singular)[member]:
             seen = "the uniform mode was singular: a uniform Φ cannot move the mean of H"

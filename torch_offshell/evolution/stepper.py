@@ -91,6 +91,8 @@ class Stepper:
             return result
 
         increment = rk4_increment(rates, state, to_device(size, state).view(-1, 1, 1, 1))
+        # Without the preconditioner, whose memory the next step needs.
+        reports = [replace(report, unknowns=None) for report in reports]
         return state + self.equations.band.filter(increment), reports
 
     def advance(
@@ -132,7 +134,11 @@ class Stepper:
     def _run(
         self, batch: Batch, stop: int, record: Array, observe: Callable[[Step], None] | None
     ) -> Batch:
-        final, final_t, baselines = batch.state.clone(), batch.t.copy(), batch.baseline.copy()
+        final, final_t, baselines = (
+            list(batch.state.unbind(1)),
+            batch.t.copy(),
+            batch.baseline.copy(),
+        )
         status, reason = list(batch.status), list(batch.reason)
         # These describe the members in flight, and shrink as members arrive or end.
         positions = batch.running
@@ -170,7 +176,7 @@ class Stepper:
             leaving = failed | (reached == stop)
             for i in np.flatnonzero(leaving).tolist():
                 place = int(positions[i])
-                final[:, place] = (state if failed[i] else new_state)[:, i]
+                final[place] = (state if failed[i] else new_state)[:, i].clone()
                 final_t[place] = (t if failed[i] else new_t)[i]
                 if failed[i]:
                     status[place], reason[place] = attempt.verdict(i, t[i])
@@ -184,7 +190,7 @@ class Stepper:
                 current[0] = self.stage(new_state[:, kept], members[kept], new_t[stay])
         return replace(
             batch,
-            state=final,
+            state=torch.stack(final, dim=1),
             step=stop,
             t=final_t,
             status=tuple(status),

@@ -5,8 +5,8 @@ import psutil
 from torch_offshell.errors import InputError
 
 MAX_SLICE_BYTES = 64 * 2**30
-WORKING_BYTES_PER_POINT = 3000
-"""A bound on the memory that a step needs for each grid point of the chunk in flight."""
+WORKING_BYTES_PER_POINT = 4000
+"""A bound on a step's memory for each point of the chunk in flight, with an untuned allocator."""
 
 
 def gigabytes(count: float) -> str:

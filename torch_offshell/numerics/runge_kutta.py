@@ -20,6 +20,8 @@ def rk4_increment(rates: Callable[[int, Tensor], Tensor], state: Tensor, step: T
     slope = rates(0, state)
     increment = slope * (step * _WEIGHTS[0])
     for stage in (1, 2, 3):
-        slope = rates(stage, torch.addcmul(state, slope, step, value=NODES[stage]))
+        at = torch.addcmul(state, slope, step, value=NODES[stage])
+        del slope  # Before the next stage needs its memory.
+        slope = rates(stage, at)
         increment.addcmul_(slope, step, value=_WEIGHTS[stage])
     return increment

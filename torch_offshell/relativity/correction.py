@@ -19,14 +19,18 @@ from torch_offshell.relativity.unknowns import UnknownsMap
 
 @dataclass
 class SolveReport:
-    """How a stage's solve went, for each member. `s` is the uniform unknown that it found."""
+    """How a stage's solve went, for each member.
+
+    The last two are for the paper's system, and come from a solve that built its own P: whether
+    uniform Φ has too little grip, and P itself, which the later stages of the step may use.
+    """
 
     status: NDArray[np.int64]
     iterations: NDArray[np.int64]
     residual: Array
     obstruction: Tensor
-    s: Tensor
-    unknowns: UnknownsMap
+    singular: Tensor | None = None
+    unknowns: UnknownsMap | None = None
 
 
 class _Response(NamedTuple):
@@ -60,7 +64,7 @@ class Correction:
         unknowns: UnknownsMap | None = None,
     ) -> None:
         self._curvature, self._band, self._regularised = curvature, band, regularised
-        self._exact = exact
+        self._exact, self._borrowed = exact, unknowns is not None
         self._operator = LinearisedConstraints(curvature)
         self._unknowns = unknowns or UnknownsMap(self._operator, band, regularised, preconditioner)
         self._control, self._row_scales = self._unknowns.control, self._unknowns.row_scales
@@ -70,9 +74,8 @@ class Correction:
         self, rates: Tensor, demand: Tensor, solver: Solver, guess: Guess | None = None
     ) -> tuple[Tensor, SolveReport]:
         """Return `rates` plus the correction that meets `demand`, (4, member, nx, ny, nz)."""
-        demand_hat = self._band.analyse(demand)
-        means = demand_hat[:, :, 0].clone()
-        b = self._as_rows(demand_hat)
+        b = self._band.analyse(demand)
+        means, b = b[:, :, 0].clone(), self._as_rows(b)
         driven = self._drive_mean_momentum(means, b, solver) if self._regularised else None
         if driven:
             b, means = b - driven.rows, means - driven.means
@@ -87,8 +90,10 @@ class Correction:
         left = (means - response.means).detach()
         left[:, 0] = (s * self._control.slack).detach()
         obstruction = torch.linalg.vector_norm(left, dim=1)
-        effort = solution.status, solution.iterations, solution.residual
-        return corrected, SolveReport(*effort, obstruction, s.clone(), self._unknowns)
+        report = SolveReport(solution.status, solution.iterations, solution.residual, obstruction)
+        if not (self._regularised or self._borrowed):
+            report.singular, report.unknowns = self._unknowns.is_singular(s), self._unknowns
+        return corrected, report
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales
@@ -103,6 +108,7 @@ class Correction:
         # GMRES ends by applying the operator to its solution, which is what the correction needs.
         if self._latest and self._latest[0] is y:
             return self._latest[1]
+        self._latest = None
         control, y_hat = self._control, y.view(len(y), 4, -1)
         Phi, flux, result_hat = self._operate(self._unknowns(y_hat))
         if control.tau_effect_hat is not None:

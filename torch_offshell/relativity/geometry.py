@@ -45,12 +45,24 @@ class Curvature:
     def __init__(self, grid: Grid, fields: Tensor) -> None:
         self.grid = grid
         self.fields = fields
-        self.metric_gradient, self._second = _metric_derivatives(grid, _variation(fields))
         self.inverse, self.Gamma, scalars, self.geodesic_rates, self._source, flux = local_terms(
-            fields, self.metric_gradient, self._second
+            fields, *self._derivatives
         )
         self.det, self.trace_K, self.K_squared = scalars.unbind()
         self.momentum_flux = flux
+
+    @cached_property
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
+        return _metric_derivatives(self.grid, _variation(self.fields))
+
+    @property
+    def metric_gradient(self) -> Tensor:
+        """∂_c g_ab, as (3, 6, member, nx, ny, nz)."""
+        return self._derivatives[0]
+
+    def release_derivatives(self) -> None:
+        """Free the metric's 30 derivatives. They are computed again if anything needs them."""
+        vars(self).pop("_derivatives", None)
 
     def _complete(self, source: Tensor, flux: Tensor) -> Tensor:
         self.grid.add_divergence(source[1:], flux.unflatten(0, (3, 3)))
@@ -75,7 +87,7 @@ class Curvature:
 
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return DC[change], the exact derivative of the discrete constraints along (δg, δK)."""
-        here = self.fields, self.metric_gradient, self._second
+        here = self.fields, *self._derivatives
         along = change, *_metric_derivatives(self.grid, change[:6])
         return self._complete(*constraint_tangent_terms(*here, *along))
 

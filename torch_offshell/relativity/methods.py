@@ -44,10 +44,9 @@ class Equations:
     def _whole_grid(self) -> Band:
         return Band(self.band.grid, removed=0)
 
-    def _filtered(self, rates: Tensor, unit_lapse: bool) -> Tensor:
-        if unit_lapse:  # Then ∂t g = -2 K is in the band already.
-            return torch.cat([rates[:6], self.band.filter(rates[6:])])
-        return self.band.filter(rates)
+    def _filter(self, rates: Tensor, unit_lapse: bool) -> None:
+        rough = rates[6:] if unit_lapse else rates  # ∂t g = -2 K is in the band already.
+        rough.copy_(self.band.filter(rough))
 
     def rates(
         self, stage: Stage, guess: Guess | None = None, earlier: SolveReport | None = None
@@ -61,11 +60,12 @@ class Equations:
         if self.method != "free":
             curvature, discrete = stage.curvature, self.method == "discrete"
             if discrete:
-                rates = self._filtered(rates, stage.gauge.is_trivial)
-            old = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
-            demand = demanded_rates(self.law, curvature.constraints, stage.geometry) - old
+                self._filter(rates, stage.gauge.is_trivial)
+            demand = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
+            curvature.release_derivatives()
+            demand = demanded_rates(self.law, curvature.constraints, stage.geometry).sub_(demand)
             band = self.band if discrete else self._whole_grid
-            borrowed = earlier.unknowns if earlier and not discrete else None
+            borrowed = earlier.unknowns if earlier else None
             correction = Correction(
                 curvature, band, discrete, self.preconditioner, unknowns=borrowed
             )

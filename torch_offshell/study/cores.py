@@ -20,8 +20,8 @@ from typing import Any
 
 import torch
 
+from torch_offshell.allocator import keep_freed_memory
 from torch_offshell.evolution.schedule import chunk_size
-from torch_offshell.study.allocator import keep_freed_memory
 from torch_offshell.study.job import Job, Leg, Observer
 
 _SET_PARENT_DEATH_SIGNAL = 1

@@ -1,0 +1,34 @@
+"""Tuning glibc's allocator, which only a process of our own may do: the command or a worker."""
+
+import ctypes
+import os
+import platform
+import sys
+
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_TUNED = "OFFSHELL_ALLOCATOR_TUNED"
+_NO_SMALL_CACHES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
+
+
+def _is_glibc() -> bool:
+    return sys.platform == "linux" and platform.libc_ver()[0] == "glibc"
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning freed fields to the system, only to fault them in again."""
+    if _is_glibc():
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+        mallopt(_MMAP_MAX, 0)
+
+
+def restart_without_small_caches() -> None:
+    """Replace this process by the same command, with a setting that glibc reads only at the start.
+
+    Aligning a tensor leaves a few bytes on each side of it. glibc caches those, so that freed
+    fields cannot merge or be used again, and a run takes up to 40 % more memory.
+    """
+    if _is_glibc() and _TUNED not in os.environ:
+        tunables = ":".join(filter(None, [_NO_SMALL_CACHES, os.environ.get("GLIBC_TUNABLES")]))
+        environment = os.environ | {_TUNED: "1", "GLIBC_TUNABLES": tunables}
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
