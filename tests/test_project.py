@@ -92,5 +92,7 @@ def test_a_run_stored_in_format_1_opens_and_extends():
     assert final.l2_h.tolist() == pytest.approx(stored.l2_h[:, -1], rel=1e-6)
     repeated = offshell.run(folder / "study.toml", t_end=0.2)
     extended = offshell.resume(folder, t_end=0.2)
-    np.testing.assert_array_equal(extended.l2_h[:, :2], stored.l2_h[:, :2])
+    np.testing.assert_array_equal(extended.l2_h[:, 0], stored.l2_h[:, 0])
+    # An extension repeats the last leg, which another version or processor rounds differently.
+    np.testing.assert_allclose(extended.l2_h[:, 1], stored.l2_h[:, 1], rtol=1e-11)
     np.testing.assert_allclose(extended.l2_h, repeated.l2_h, rtol=1e-5)

@@ -1,15 +1,15 @@
 """Where a member-step's time goes, and what the machine could do with the same operations."""
 
 import statistics
-from collections import Counter
+import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.profiler import record_function
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 from validation.common import header, row
 
@@ -23,8 +23,8 @@ _PRODUCTS = {"mm", "bmm", "addmm_", "baddbmm", "baddbmm_"}
 _MEMBERS, _STEPS = 8, 100
 
 
-def _evolve(device: str, method: str, members: int, steps: int = _STEPS) -> None:
-    data = offshell.initial_data(A=[0.02] * members, device=device)
+def _evolve(device: str, method: str, members: int, steps: int = _STEPS, n: int = 20) -> None:
+    data = offshell.initial_data(A=[0.02] * members, n=n, device=device)
     offshell.evolve(data, t_end=0.04 * steps, method=method, compile="on")
 
 
@@ -52,72 +52,70 @@ def _bytes(tensors: Any) -> int:
 
 
 class Work(TorchDispatchMode):
-    """Counts a member-step's operations in matrix products, and the bytes it reads and writes."""
+    """Watches one leg on 20³.
 
-    def __init__(self, device: str, method: str) -> None:
+    It counts a member-step's operations in matrix products and the bytes that it reads and writes,
+    and times the `products`, the `kernels` and the `other` tensor operations.
+    """
+
+    def __init__(self, device: str, method: str, members: int = 1) -> None:
         super().__init__()
         self.operations = self.bytes = 0.0
-        call = Kernel.__call__
+        self.times = dict.fromkeys(("products", "kernels", "other"), 0.0)
+        self._share, call = 1 / (members * _STEPS), Kernel.__call__
 
-        def counted(kernel: Kernel, *fields: Tensor) -> list[Tensor]:
-            results = call(kernel, *fields)
-            self.bytes += _bytes([fields, results]) / _STEPS
+        def watched(kernel: Kernel, *fields: Tensor) -> list[Tensor]:
+            with _disable_current_modes():
+                results = self._timed("kernels", call, kernel, *fields)
+                self.bytes += self._share * _bytes([fields, results])
             return results
 
         _evolve(device, method, 1, steps=1)  # Compiles.
-        with mock.patch.object(Kernel, "__call__", counted), self:
-            _evolve(device, method, 1)
+        with mock.patch.object(Kernel, "__call__", watched), self:
+            _evolve(device, method, members)
+
+    def _timed(self, part: str, function: Any, *args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter()
+        result = function(*args, **kwargs)
+        self.times[part] += time.perf_counter() - start
+        return result
 
     def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        kwargs, name = kwargs or {}, function.overloadpacket.__name__
         with self:  # In inference mode a composite arrives whole, such as matmul or reshape.
             result = function.decompose(*args, **kwargs)
         if result is not NotImplemented:
             return result
-        result, name = function(*args, **kwargs), function.overloadpacket.__name__
+        if function.is_view or name in ("new_empty", "_unsafe_view"):
+            return function(*args, **kwargs)
+        result = self._timed(
+            "products" if name in _PRODUCTS else "other", function, *args, **kwargs
+        )
         if name in _PRODUCTS:
-            self.operations += 2 * args[-2].numel() * args[-1].shape[-1] / _STEPS
-        if not (function.is_view or name.startswith(("new_", "_unsafe_view"))):
-            is_overwritten = name == "copy_" or kwargs.get("beta") == 0
-            self.bytes += _bytes([args[is_overwritten:], result]) / _STEPS
+            self.operations += self._share * 2 * args[-2].numel() * args[-1].shape[-1]
+        is_unread = name == "copy_" or name.startswith("new_") or kwargs.get("beta") == 0
+        self.bytes += self._share * _bytes([args[is_unread:], result])
         return result
 
 
-def _shares(device: str, method: str) -> list[float]:
-    """Return the shares of products, kernels, other tensor operations, and the rest."""
-    call = Kernel.__call__
-
-    def labelled(kernel: Kernel, *fields: Tensor) -> list[Tensor]:
-        with record_function("kernel"):
-            return call(kernel, *fields)
-
-    with mock.patch.object(Kernel, "__call__", labelled), torch.profiler.profile() as profiler:
-        elapsed = seconds(lambda: _evolve(device, method, _MEMBERS))
-    parts: Counter[str] = Counter()
-    for event in profiler.key_averages():
-        name = event.key.removeprefix("aten::")
-        part = "products" if name in _PRODUCTS else name if name == "kernel" else "other"
-        parts[part] += event.self_cpu_time_total / 1e6 / elapsed
-    return [parts["products"], parts["kernel"], parts["other"], 1 - parts.total()]
-
-
 def profile(device: str) -> Iterator[str]:
-    """Profile one leg of 8 members of 20³ on one thread, as a worker steps it."""
+    """Profile a chunk on one thread, as a worker steps it. Only the CPU's times mean anything."""
     keep_freed_memory()
-    columns = "Products", "Kernels", "Other operations", "Python", "GFLOP", "MB", "Least time"
-    yield header("Method", *columns)
     multiplying, streaming = multiply_rate(device), _streaming_rate(device)
+    yield f"On all cores: {multiplying / 1e9:.0f} GFLOP/s, and {streaming / 1e9:.0f} GB/s.\n"
+    yield header(
+        "Method", "Products", "Kernels", "Other", "Arithmetic", "Traffic", "Overhead of a chunk"
+    )
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     for method in METHODS:
-        work = Work(device, method)
-        least = max(work.operations / multiplying, work.bytes / streaming)
+        work = Work(device, method, _MEMBERS)
+        shares = [part / sum(work.times.values()) for part in work.times.values()]
         yield row(
             method,
-            *(f"{share:.0%}" if device == "cpu" else "" for share in _shares(device, method)),
-            f"{work.operations / 1e9:.2f}",
-            f"{work.bytes / 1e6:.0f}",
-            f"{1e3 * least:.1f} ms",
+            *(f"{share:.0%}" if device == "cpu" else "" for share in shares),
+            f"{work.operations / 1e6:.0f} MFLOP, {1e3 * work.operations / multiplying:.1f} ms",
+            f"{work.bytes / 1e6:.0f} MB, {1e3 * work.bytes / streaming:.1f} ms",
+            f"{1e3 * seconds(partial(_evolve, device, method, 1, n=8)) / _STEPS:.1f} ms",
         )
     torch.set_num_threads(threads)
-    yield f"\nAll cores: {multiplying / 1e9:.0f} GFLOP/s, and {streaming / 1e9:.0f} GB/s."

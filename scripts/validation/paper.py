@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import torch_offshell as offshell
+from torch_offshell.output.plots import METHOD_COLOURS
 
 from .common import DOCS, at, deviation, expect, header, row, study
 
@@ -16,7 +17,6 @@ _REFERENCE = {
     ("paper", 4): ("2.696e-05", "1.236e-04"),
     ("paper", 12): ("1.099e-06", "5.040e-06"),
 }
-_COLOURS = {"free": "#D55E00", "paper": "#0072B2", "discrete": "#009E73"}
 _LATE_STEP = 0.08
 
 
@@ -46,7 +46,7 @@ def resolution() -> Iterator[str]:
     yield header("Grid", "Method", "L2 H, t = 20", "t = 28", "t = 44", "Floor, t = 28", "End")
     floors = []
     for n, t_end in ((16, 60), (20, 60), (24, 28), (32, 32)):
-        methods = list(_COLOURS) if n in panels else ["discrete"]
+        methods = list(METHOD_COLOURS) if n in panels else ["discrete"]
         run = study(f"resolution-{n}", n=n, t_end=t_end, dt=_LATE_STEP, method=methods)
         for member, method in enumerate(methods):
             end = f"{run.status[member]}, t = {run.members['t_final'][member]:.1f}"
@@ -54,7 +54,9 @@ def resolution() -> Iterator[str]:
             cells = [*norms, at(run, "outside_h", 28)[member]]
             yield row(f"{n}³", method, *("" if np.isnan(cell) else cell for cell in cells), end)
             if n in panels:
-                panels[n].semilogy(run.t, run.l2_h[member], color=_COLOURS[method], label=method)
+                panels[n].semilogy(
+                    run.t, run.l2_h[member], color=METHOD_COLOURS[method], label=method
+                )
         floors.append(at(run, "outside_h", 28)[-1])
         _expect_targets(n, run)
         if n in panels:

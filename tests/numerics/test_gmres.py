@@ -146,3 +146,12 @@ def test_extrapolation_is_exact_for_a_cubic_and_ignores_noise():
     cubic, noise = extrapolator.predict(torch.zeros(2, 200, dtype=torch.float64))
     assert (cubic == 9**3 - 18).all()
     assert (noise == 0).all()
+
+
+def test_a_long_vector_is_extrapolated_from_any_entry_and_no_further_than_needed():
+    extrapolator, zeros = Extrapolator(), torch.zeros(2, 6400, dtype=torch.float64)
+    for t in range(1, 12):
+        vector = zeros.clone()
+        vector[:, [7, 207]] = torch.tensor([1.0, -1.0], dtype=torch.float64) * t**2
+        extrapolator.record(vector, negligible=[0, 5])
+    assert extrapolator.predict(zeros)[:, 7].tolist() == [144, 2 * 121 - 100]

@@ -11,6 +11,8 @@ from torch_offshell.numerics.spectra import resample, shell_spectrum
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
 SHAPES = [
+    (14, 7, 20),
+    (6, 16, 31),
     (8, 9, 10),
     (7, 1, 1),
     (1, 8, 1),

@@ -24,6 +24,12 @@ def test_paper_names_the_singular_mode_and_rescales_the_metric_near_it():
     assert result.final.g[1, 0, 0].mean() < 0.7
 
 
+def test_paper_takes_no_step_whose_stages_pass_through_a_degenerate_metric():
+    data = offshell.initial_data(n=8, A=0.01, eps1=[0.0, 1e-4, 3e-4])
+    result = offshell.evolve(data, t_end=0.12, method="paper")
+    assert (result.status, result.t_final.tolist()) == (("unsolved",) * 3, [0] * 3)
+
+
 def test_flat_space_stays_flat():
     data = offshell.initial_data(n=8, A=0, eps1=0, eps2=0)
     result = offshell.evolve(data, t_end=0.2)

@@ -10,6 +10,7 @@ import pytest
 import torch_offshell as offshell
 from scripts.validation.kills import STUDY, differences, launch
 from torch_offshell.cli.main import main
+from torch_offshell.evolution.schedule import leg_length
 from torch_offshell.study import checkpoints
 
 SMALL = {"data": "gauge-wave", "n": "12,1,1", "noise": 1e-8, "tolerance": 0.01, "dt": 0.04}
@@ -66,9 +67,11 @@ def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():
     assert differences(offshell.run(t_end=0.3, **SMALL).path, folder) == []
 
 
-def test_an_extension_past_the_end_of_a_leg_is_exact_too(whole):
-    main([*STUDY, "--t-end", "2", "--out", "run"])
-    assert differences(whole, offshell.resume("run", t_end=2.2).path) == []
+def test_an_extension_past_the_end_of_a_leg_is_exact_too():
+    end_of_leg = SMALL["dt"] * leg_length(12)
+    whole = offshell.run(t_end=end_of_leg + 0.2, **SMALL).path
+    offshell.run(t_end=end_of_leg, out="run", **SMALL)
+    assert differences(whole, offshell.resume("run", t_end=end_of_leg + 0.2).path) == []
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "all"])

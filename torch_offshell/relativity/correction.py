@@ -68,6 +68,10 @@ class Correction:
         self._operator = LinearisedConstraints(curvature)
         self._unknowns = unknowns or UnknownsMap(self._operator, band, regularised, preconditioner)
         self._control, self._row_scales = self._unknowns.control, self._unknowns.row_scales
+        if self._borrowed:
+            # A stage whose metric has degenerated must fail, as it would in building its own P.
+            is_metric = curvature.det.flatten(1).amin(1).view(-1, 1, 1) > 0
+            self._row_scales = self._row_scales.where(is_metric, torch.nan)
         self._latest: tuple[Tensor, _Response] | None = None
 
     def apply_to(

@@ -54,7 +54,8 @@ class Equations:
         """Return ∂t of the stage's state, and the report of the solve if there was one.
 
         `paper` borrows the preconditioner of an `earlier` stage of the same step. `discrete`
-        cannot, because its treatment of the uniform modes is part of its equations.
+        cannot, because its treatment of the uniform modes is part of its equations. It filters the
+        stage's rates in place, so a stage serves one method only.
         """
         rates, lapse_rate, report = stage.field_rates(), stage.lapse_rate(), None
         if self.method != "free":
