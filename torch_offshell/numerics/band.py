@@ -48,6 +48,7 @@ class Band:
         units = [2 * math.pi / period for period in grid.box]
         self.largest_wave_numbers = [t * u for t, u in zip(self.highest, units, strict=True)]
         self._axes = grid.axes or [0]
+        self._points = [grid.shape[axis] for axis in self._axes]
         self._counts = [self.highest[axis] + 1 for axis in self._axes]
         each_axis = [grid.arange(0, t + 1) * u for t, u in zip(self.highest, units, strict=True)]
         positive = torch.stack(torch.meshgrid(each_axis, indexing="ij")).reshape(3, 1, -1)
@@ -55,17 +56,26 @@ class Band:
         self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
         self.is_uniform = (self.wave_vectors == 0).all(0)
         self._mixing = to_device(mixing, positive)
-        self._matrices: dict[tuple[str, int], Tensor] = {}
+        self._matrices = {
+            (transform.__name__, axis): transform(grid.identity(length), axis).T.contiguous()
+            for axis, points, count in zip(self._axes, self._points, self._counts, strict=True)
+            for transform, length in (
+                (self._filter_lines, points),
+                (self._expand_lines, points),
+                (self._sum_lines, 2 * count),
+            )
+            if points <= DENSE_LIMIT
+        }
 
     def filter(self, field: Tensor) -> Tensor:
         """Remove the modes outside the band from (..., nx, ny, nz)."""
-        lines = field.reshape(-1, *self._points())
+        lines = field.reshape(-1, *self._points)
         return self._along_each_axis(self._filter_lines, lines).reshape(field.shape)
 
     def analyse(self, fields: Tensor) -> Tensor:
         """Turn fields (component, member, nx, ny, nz) into (member, component, coefficient)."""
         components, members = fields.shape[:2]
-        products = self._along_each_axis(self._expand_lines, fields.reshape(-1, *self._points()))
+        products = self._along_each_axis(self._expand_lines, fields.reshape(-1, *self._points))
         # From (part, mode) for each axis in turn, to all the parts and then all the modes.
         split = products.view(components, members, *(n for c in self._counts for n in (2, c)))
         order = [1, 0, *range(2, split.ndim, 2), *range(3, split.ndim, 2)]
@@ -82,9 +92,6 @@ class Band:
         fields = self._along_each_axis(self._sum_lines, products)
         return fields.reshape(components, members, *self.grid.shape)
 
-    def _points(self) -> list[int]:
-        return [self.grid.shape[axis] for axis in self._axes]
-
     def _along_each_axis(
         self, transform: Callable[[Tensor, int], Tensor], values: Tensor
     ) -> Tensor:
@@ -96,14 +103,11 @@ class Band:
         batch, *lengths = values.shape
         for axis, length in zip(reversed(self._axes), reversed(lengths), strict=True):
             lines = values.reshape(batch, -1, length)
-            if self.grid.shape[axis] > DENSE_LIMIT:
+            matrix = self._matrices.get((transform.__name__, axis))
+            if matrix is None:
                 values = transform(lines, axis).mT.contiguous()
-                continue
-            key = transform.__name__, axis
-            if key not in self._matrices:
-                with torch.inference_mode(False):
-                    self._matrices[key] = transform(self.grid.identity(length), axis).T.contiguous()
-            values = _multiply(self._matrices[key], lines.mT)
+            else:
+                values = _multiply(matrix, lines.mT)
         return values
 
     def _filter_lines(self, lines: Tensor, axis: int) -> Tensor:

@@ -5,7 +5,6 @@ PyTorch's compiler is slow to import and the eager path never needs it, so the i
 
 import hashlib
 import inspect
-import runpy
 import threading
 from pathlib import Path
 from typing import Any
@@ -94,7 +93,12 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
             partial = path.with_suffix(".partial")
             partial.write_text(f"{sources[-1]}\nLAYOUT = {layout}\n", encoding="utf-8")
             partial.replace(path)
-    with config.patch(_OPTIONS):
-        module = runpy.run_path(str(path))
-    call = module["call"]
-    return lambda *arguments: call(list(arguments)), module["LAYOUT"]
+    module: dict[str, Any] = {"__name__": path.stem, "__file__": str(path)}
+    try:
+        with config.patch(_OPTIONS):
+            exec(compile(path.read_bytes(), path, "exec"), module)
+        call, layout = module["call"], module["LAYOUT"]
+    except Exception:
+        path.unlink(missing_ok=True)  # If it is damaged, the next run writes it anew.
+        raise
+    return lambda *arguments: call(list(arguments)), layout
