@@ -31,6 +31,7 @@ class Extrapolator:
     def __init__(self, neighbour: "Extrapolator | None" = None) -> None:
         self._neighbour = neighbour
         self._count = 0
+        self._table: Tensor
 
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
@@ -69,7 +70,7 @@ class Extrapolator:
         # Irrational weights, so that no symmetry of the data cancels in the sketch.
         self._folding = to_device([[math.cos(part) for part in range(fold)]], like)
         self._history = like.new_zeros(members, DEPTH, size)  # A ring.
-        self._table: Tensor = like.new_zeros(members, DEPTH + 1, size // fold)
+        self._table = like.new_zeros(members, DEPTH + 1, size // fold)
         sums = like.new_ones(DEPTH + 1, DEPTH).tril(-1)
         self._update: Tensor = torch.cat([-sums, like.new_ones(DEPTH + 1, 1)], dim=1)
         oldest_first = to_device(_NEWTON, like).flip(1)
