@@ -22,7 +22,7 @@ _GAUGE_WAVE_ERRORS = {0: 1e-3, 0.01: 1e-3, 0.1: 1e-3, 0.5: 1e-2}
 
 
 def testbeds(only: str | None = None, method: str | None = None) -> Iterator[str]:
-    """Run one test or all, by one method or both: about two hours on one core."""
+    """Run one test or all, by one method or both: an hour and a half on one core."""
     yield header("Test", "Method", "Crossings", "L2 H early", "L2 H late", "L2 M late", "Error")
     for name in [only] if only else TESTS:
         for each in [method] if method else ["free", "discrete"]:
