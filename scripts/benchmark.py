@@ -7,6 +7,8 @@ python scripts/benchmark.py throughput --device cuda
 from benchmarks import profile, rivals, scaling
 from chooser import print_chosen
 
+from torch_offshell.allocator import keep_freed_memory, restart_with_tuned_allocator
+
 BENCHMARKS = [
     rivals.throughput,
     rivals.accuracy,
@@ -19,4 +21,7 @@ BENCHMARKS = [
 ]
 
 if __name__ == "__main__":
+    # As the offshell command does. The rivals run in this process, so they have the same.
+    restart_with_tuned_allocator()
+    keep_freed_memory()
     print_chosen(__doc__, BENCHMARKS, device="cpu")

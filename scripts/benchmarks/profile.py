@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves
 from validation.common import header, row
 
 import torch_offshell as offshell
-from torch_offshell.allocator import keep_freed_memory
 from torch_offshell.numerics.kernels import Kernel
 
 from .common import METHODS, seconds
@@ -100,7 +99,6 @@ class Work(TorchDispatchMode):
 
 def profile(device: str) -> Iterator[str]:
     """Profile a chunk on one thread, as a worker steps it. Only the CPU's times mean anything."""
-    keep_freed_memory()
     multiplying, streaming = multiply_rate(device), _streaming_rate(device)
     yield f"On all cores: {multiplying / 1e9:.0f} GFLOP/s, and {streaming / 1e9:.0f} GB/s.\n"
     yield header(

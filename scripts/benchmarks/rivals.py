@@ -18,6 +18,7 @@ from .common import METHODS, flags, member_step, seconds
 from .profile import Work, multiply_rate
 
 _ACCURACY = 2e-7
+_ROUNDS = 3
 
 
 def _baseline_step() -> float:
@@ -33,20 +34,25 @@ def _peer_step(n: int, steps: int, folder: str) -> tuple[float, Peer]:
 
 
 def throughput(device: str) -> Iterator[str]:
-    """Time 16 members of 20³ to t = 12. Each rival is timed just before and after."""
+    """Time 16 members of 20³ to t = 12 between two timings of the rival. Show the median round."""
     warm_up = sum(seconds(lambda m=m: member_step(flags(device, m, 1, 1))) for m in METHODS)
     yield f"Compiling, or loading from the cache, took {warm_up:.0f} s and is left out.\n"
     yield header("Member-step", "Ours", "Rival", "Ratio", "Share of the matrix-multiply rate")
     with tempfile.TemporaryDirectory() as folder:
         for method in METHODS:
             rival = (lambda: _peer_step(20, 60, folder)[0]) if method == "free" else _baseline_step
-            before, (ours, _), after = rival(), member_step(flags(device, method, 16, 300)), rival()
-            theirs, rate = (before + after) / 2, multiply_rate(device)
+            rounds, before = [], rival()
+            for _ in range(_ROUNDS):
+                (ours, _), after = member_step(flags(device, method, 16, 300)), rival()
+                theirs, before = (before + after) / 2, after
+                rounds.append((theirs / ours, ours, theirs, multiply_rate(device)))
+            rounds.sort()
+            ratio, ours, theirs, rate = rounds[_ROUNDS // 2]
             yield row(
                 method,
                 f"{1e3 * ours:.1f} ms",
                 f"{'pynr' if method == 'free' else 'baseline'}, {1e3 * theirs:.0f} ms",
-                f"{theirs / ours:.1f}",
+                f"{ratio:.3g} ({rounds[0][0]:.3g} to {rounds[-1][0]:.3g})",
                 f"{Work(device, method).operations / ours / rate:.0%} of {rate / 1e9:.0f} GFLOP/s",
             )
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from torch_offshell import __version__
-from torch_offshell.allocator import restart_without_small_caches
+from torch_offshell.allocator import restart_with_tuned_allocator
 from torch_offshell.errors import InputError
 from torch_offshell.study.values import PARAMETERS
 
@@ -167,5 +167,5 @@ def main(arguments: list[str] | None = None) -> None:
 def launch() -> None:
     """Be the `offshell` program."""
     if sys.argv[1:2] in (["run"], ["resume"]):
-        restart_without_small_caches()
+        restart_with_tuned_allocator()
     main()
