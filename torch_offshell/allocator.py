@@ -7,7 +7,7 @@ import sys
 
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 _TUNED = "OFFSHELL_ALLOCATOR_TUNED"
-_TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0:glibc.malloc.hugetlb=1"
+_TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
 
 
 def _is_glibc() -> bool:
@@ -26,8 +26,7 @@ def restart_with_tuned_allocator() -> None:
     """Replace this process by the same command, with settings that glibc reads only at the start.
 
     Aligning a tensor leaves a few bytes on each side of it. glibc caches those, so that freed
-    fields cannot merge or be used again, and a run takes up to 40 % more memory. So those caches
-    go. Transparent huge pages save 1 to 4 % of a step.
+    fields cannot merge or be used again, and a run takes up to 40 % more memory.
     """
     if _is_glibc() and _TUNED not in os.environ:
         tunables = ":".join(filter(None, [_TUNABLES, os.environ.get("GLIBC_TUNABLES")]))

@@ -1,5 +1,6 @@
 """The `offshell` command. Heavy modules are imported inside the commands, so help is quick."""
 
+import gc
 import logging
 import sys
 from collections.abc import Callable
@@ -168,4 +169,7 @@ def launch() -> None:
     """Be the `offshell` program."""
     if sys.argv[1:2] in (["run"], ["resume"]):
         restart_with_tuned_allocator()
+    # Sweeping all that PyTorch imports, again and again and once more at the end, costs seconds.
+    gc.set_threshold(700, 10, 1000)
     main()
+    gc.freeze()

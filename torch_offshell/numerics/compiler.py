@@ -5,9 +5,11 @@ PyTorch's compiler is slow to import and the eager path never needs it, so the i
 
 import hashlib
 import inspect
+import re
 import threading
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import filelock
 import torch
@@ -66,15 +68,22 @@ def _generate(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     return generated[0]
 
 
+def _source(program: Program, fields: list[Tensor]) -> str:
+    """Return the generated module's text, with its `LAYOUT`."""
+    sources: list[str] = []
+    with mock.patch("torch._inductor.graph.GraphLowering.save_output_code", sources.append):
+        _, layout = _generate(program, fields)
+    # Pointwise code calls no library kernel, and importing those takes a second.
+    source = re.sub(r"^from \S+ import extern_kernels$", "", sources[-1], flags=re.MULTILINE)
+    return f"{source}\nLAYOUT = {layout}\n"
+
+
 def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     """Load the generated module from PyTorch's cache folder, writing it there first if need be.
 
     PyTorch caches it too, but finds it only by tracing the formula again, which takes seconds.
     """
-    from unittest import mock
-
     from torch._inductor import config
-    from torch._inductor.graph import GraphLowering
     from torch._inductor.runtime.cache_dir_utils import cache_dir
 
     recipe = (
@@ -87,11 +96,8 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     path = Path(cache_dir(), f"offshell-{hashlib.sha256(repr(recipe).encode()).hexdigest()}.py")
     with filelock.FileLock(path.with_suffix(".lock")):  # One process compiles, and the rest wait.
         if not path.is_file():
-            sources: list[str] = []
-            with mock.patch.object(GraphLowering, "save_output_code", sources.append):
-                _, layout = _generate(program, fields)
             partial = path.with_suffix(".partial")
-            partial.write_text(f"{sources[-1]}\nLAYOUT = {layout}\n", encoding="utf-8")
+            partial.write_text(_source(program, fields), encoding="utf-8")
             partial.replace(path)
     module: dict[str, Any] = {"__name__": path.stem, "__file__": str(path)}
     try:
