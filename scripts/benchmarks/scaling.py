@@ -27,17 +27,18 @@ def scaling(device: str) -> Iterator[str]:
 def memory(device: str) -> Iterator[str]:
     """Measure the peak resident memory of whole runs of the method discrete."""
     _, empty = in_child(flags(device, "discrete", 1, 1, 8))
-    yield header("Members", "Grid", "Steps", "Time", "Peak", "Above a run on 8³")
+    yield header("Members", "Grid", "Steps", "Peak", "Above a run on 8³")
     for members, n, steps in (
         (1, 64, 8),
         (1, 64, 40),
+        (1, 64, 100),
         (1000, 20, 2),
     ):
-        elapsed, peak = in_child(flags(device, "discrete", members, steps, n))
+        _, peak = in_child(flags(device, "discrete", members, steps, n))
         extra = f"{(peak - empty) / n**3 / 1e3:.2f} kB a point"
         if members > 1:
             extra = f"{(peak - empty) / members / 1e6:.2f} MB a member"
-        yield row(members, f"{n}³", steps, f"{elapsed:.0f} s", f"{peak / 1e9:.2f} GB", extra)
+        yield row(members, f"{n}³", steps, f"{peak / 1e9:.2f} GB", extra)
 
 
 def ensembles(device: str) -> Iterator[str]:
