@@ -134,11 +134,8 @@ class Stepper:
     def _run(
         self, batch: Batch, stop: int, record: Array, observe: Callable[[Step], None] | None
     ) -> Batch:
-        final, final_t, baselines = (
-            list(batch.state.unbind(1)),
-            batch.t.copy(),
-            batch.baseline.copy(),
-        )
+        final = list(batch.state.unbind(1))
+        final_t, baselines = batch.t.copy(), batch.baseline.copy()
         status, reason = list(batch.status), list(batch.reason)
         # These describe the members in flight, and shrink as members arrive or end.
         positions = batch.running
