@@ -112,7 +112,7 @@ class Correction:
         # GMRES ends by applying the operator to its solution, which is what the correction needs.
         if self._latest and self._latest[0] is y:
             return self._latest[1]
-        self._latest = None
+        self._latest = None  # Frees the last response before the next is made.
         control, y_hat = self._control, y.view(len(y), 4, -1)
         Phi, flux, result_hat = self._operate(self._unknowns(y_hat))
         if control.tau_effect_hat is not None:

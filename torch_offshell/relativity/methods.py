@@ -62,9 +62,10 @@ class Equations:
             curvature, discrete = stage.curvature, self.method == "discrete"
             if discrete:
                 self._filter(rates, stage.gauge.is_trivial)
-            demand = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
+            old = curvature.constraint_tangent(rates) if discrete else stage.constraint_rates()
             curvature.release_derivatives()
-            demand = demanded_rates(self.law, curvature.constraints, stage.geometry).sub_(demand)
+            demand = demanded_rates(self.law, curvature.constraints, stage.geometry).sub_(old)
+            del old  # The solve needs its memory.
             band = self.band if discrete else self._whole_grid
             borrowed = earlier.unknowns if earlier else None
             correction = Correction(

@@ -64,20 +64,21 @@ class OnCores:
     def collect(self, observe: Observer) -> tuple[int, Leg]:
         """Wait for a result, and pass on the workers' progress and warnings meanwhile."""
         while self._busy:
-            for connection in filter(wait(list(self._busy)).__contains__, self._busy):
-                chunk, job = self._busy[connection]
-                message = _receive(connection)
-                if isinstance(message, int):
-                    observe(chunk, message)
-                elif isinstance(message, str):
-                    self._warn_once(message)
-                else:
-                    del self._busy[connection]
-                    if message is None:
-                        return chunk, job.run(partial(observe, chunk))
-                    self._idle.append(connection)
-                    self._dispatch()
-                    return chunk, message
+            ready = wait(list(self._busy))
+            connection = next(busy for busy in self._busy if busy in ready)
+            chunk, job = self._busy[connection]
+            message = _receive(connection)
+            if isinstance(message, int):
+                observe(chunk, message)
+            elif isinstance(message, str):
+                self._warn_once(message)
+            else:
+                del self._busy[connection]
+                if message is None:
+                    return chunk, job.run(partial(observe, chunk))
+                self._idle.append(connection)
+                self._dispatch()
+                return chunk, message
         chunk, job = self._waiting.popleft()  # No worker is left.
         return chunk, job.run(partial(observe, chunk))
 
