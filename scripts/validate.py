@@ -4,16 +4,17 @@
     python scripts/validate.py paper sweep          # some checks
     python scripts/validate.py testbeds:kasner      # one of the standard tests
 
-Runs are kept in runs/validation, and picked up from there: delete that folder to start afresh.
-The exit status is 1 if any target is missed.
+Runs are kept in runs/validation, and are picked up only by the same source with the same settings.
+The exit status is 1 if anything that the manual states does not hold.
 """
 
 import sys
 
 from chooser import print_chosen
-from validation import common, kills, paper, sweeps, testbeds
+from validation import common, kills, paper, release, sweeps, testbeds
 
 CHECKS = [
+    release.release,
     paper.paper,
     paper.resolution,
     paper.fine,
@@ -26,6 +27,6 @@ CHECKS = [
 
 if __name__ == "__main__":
     print_chosen(__doc__, CHECKS)
-    for target in common.shortfalls:
-        print(f"\nMissed: {target}")
-    sys.exit(bool(common.shortfalls))
+    for claim in common.faults:
+        print(f"\nDoes not hold: {claim}")
+    sys.exit(bool(common.faults))

@@ -1,18 +1,16 @@
 """Data and helpers that several test files use."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torch_offshell import Slice
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.numerics.spectra import resample
-from torch_offshell.relativity.adm import Stage
-from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Curvature, Selection
-from torch_offshell.relativity.slices import to_state
+from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
+from torch_offshell.relativity.slices.slice import system_of, to_state
 
 ROOT = Path(__file__).parents[1]
 BOX = (2 * math.pi, 5.0, 7.0)
@@ -38,22 +36,19 @@ def curved_slice(seed, n, size=0.01, members=1, gauge=False):
     )
 
 
-def stage_of(data, slicing="fixed", shift="fixed"):
-    gauge, grid = Gauge(slicing, shift), Grid(data.n, data.box)
-    state = gauge.start(to_state(data))
-    return Stage(
-        grid, gauge, state, Selection(torch.arange(len(data)), len(data)), np.zeros(len(data))
-    )
+def stage_of(data, slicing="fixed", shift="fixed", **options):
+    system = replace(system_of(data), slicing=SLICINGS[slicing], shift=SHIFTS[shift], **options)
+    return system.stage(system.start(to_state(data)))
 
 
 def constraints_of(data):
-    return Curvature(Grid(data.n, data.box), to_state(data)[:12]).constraints
+    return stage_of(data).constraints
 
 
 def constraint_derivative(stage, change):
     """DC[change] by PyTorch's forward mode, which shares nothing with the hand-written tangent."""
-    fields = stage.curvature.fields
-    return torch.func.jvp(lambda f: Curvature(stage.grid, f).constraints, (fields,), (change,))[1]
+    whole = torch.cat([change, torch.zeros_like(stage.packed[len(change) :])])
+    return torch.func.jvp(lambda f: stage.system.stage(f).constraints, (stage.packed,), (whole,))[1]
 
 
 def relative_error(found, wanted):

@@ -5,18 +5,22 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
 import torch_offshell as offshell
+from scripts.validation.kills import board_points
 from tests.support import ROOT
-from torch_offshell.study import settings
-from torch_offshell.study.table import read_table
+from torch_offshell.study.settings.loading import load
+from torch_offshell.study.settings.model import KEYS
+from torch_offshell.study.settings.table import read_table
 
-LAYERS = ["cli", "study", "output", "evolution", "spacetimes", "relativity", "numerics", "errors"]
+LAYERS = "__init__ __main__ cli study io evolution observables spacetimes relativity numerics"
+LAYERS = [*LAYERS.split(), "registry", "allocator", "version", "errors"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -49,7 +53,7 @@ def test_the_api_pages_examples_hold():
 def test_the_study_pages_file_and_table_are_valid():
     for language in ("toml", "csv"):
         Path(f"example.{language}").write_text(blocks("docs/studies.md", language)[0])
-    assert settings.load("example.toml", {}).parameters["eps1"] == [0.005, 0.01, 0.015, 0.02]
+    assert load("example.toml", {}).parameters["eps1"] == [0.005, 0.01, 0.015, 0.02]
     assert read_table(Path("example.csv"))["label"] == ["reference", "expanding"]
 
 
@@ -64,7 +68,7 @@ def test_every_public_name_and_setting_is_documented():
     assert [
         n for n in offshell.__all__ if not getattr(offshell, n).__doc__ or f"`{n}`" not in api
     ] == []
-    assert {key for key in settings.KEYS if f"`{key}`" not in studies} == {"format"}
+    assert {key for key in KEYS if f"`{key}`" not in studies} == {"format"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -73,26 +77,50 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def upward_imports(package):
+    """Yield each file, at any depth, with a layer above its own that it imports."""
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import."
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for root, layer, *_ in (f"{prefix}{a.name}.".split(".") for a in node.names):
+                    layer = layer if layer in LAYERS else "__init__"
+                    if root == "torch_offshell" and LAYERS.index(layer) < LAYERS.index(own):
+                        yield path.name, layer
+
+
 def test_imports_point_one_way():
-    upward = []
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "torch_offshell" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                parts = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
-                if len(parts) > 1 and parts[0] == "torch_offshell" and parts[1] in LAYERS[:rank]:
-                    upward.append((path.name, node.module))
-    assert upward == []
+    assert list(upward_imports(ROOT / "torch_offshell")) == []
 
 
-def test_a_run_stored_in_format_1_opens_and_extends():
-    folder = shutil.copytree(ROOT / "tests/data/format-1", Path("run"))
-    stored = offshell.load_run(folder)
-    assert stored.members["label"].tolist() == ["=weak", "strong"]
-    final = offshell.check(offshell.read_slice(folder / "final.h5"))
-    assert final.l2_h.tolist() == pytest.approx(stored.l2_h[:, -1], rel=1e-6)
-    repeated = offshell.run(folder / "study.toml", t_end=0.2)
-    extended = offshell.resume(folder, t_end=0.2)
-    np.testing.assert_array_equal(extended.l2_h[:, 0], stored.l2_h[:, 0])
-    # An extension repeats the last leg, which another version or processor rounds differently.
-    np.testing.assert_allclose(extended.l2_h[:, 1], stored.l2_h[:, 1], rtol=1e-11)
-    np.testing.assert_allclose(extended.l2_h, repeated.l2_h, rtol=1e-5)
+@pytest.mark.parametrize(
+    ("line", "layer"),
+    [
+        ("import torch_offshell", "__init__"),
+        ("from torch_offshell import evolve", "__init__"),
+        ("from torch_offshell import study", "study"),
+        ("import torch_offshell.cli.main as m", "cli"),
+    ],
+)
+def test_an_upward_import_would_be_seen_in_a_subfolder(line, layer):
+    Path("numerics/deep").mkdir(parents=True)
+    Path("numerics/deep/bad.py").write_text(line)
+    assert list(upward_imports(Path())) == [("bad.py", layer)]
+
+
+def test_the_manuals_gauge_and_observable_are_one_file_each_and_run_through_a_study():
+    package = shutil.copytree(ROOT / "torch_offshell", Path("torch_offshell"))
+    for code in blocks("docs/extending.md", "python"):
+        (package / re.match(r"# torch_offshell/(\S+)", code)[1]).write_text(code, encoding="utf-8")
+    (line,) = blocks("docs/extending.md", "sh")[0].splitlines()
+    command = [sys.executable, "-m", "torch_offshell", *shlex.split(line)[1:], "--out", "run"]
+    subprocess.run(command, check=True, capture_output=True)
+    run, final = offshell.load_run("run"), offshell.read_slice("run/final.h5", device="cpu")
+    assert run.parameters["power"].tolist() == [0.5, 1]
+    det = final.g.permute(0, 3, 4, 5, 1, 2).det()
+    torch.testing.assert_close(final.alpha, det ** torch.tensor([0.25, 0.5]).view(2, 1, 1, 1))
+    assert run.members["least_lapse"].tolist() == final.alpha.amin((1, 2, 3)).tolist()
+    assert "least_lapse" in Path("run/report.html").read_text(encoding="utf-8")
+    assert "observables/least_lapse" in {tag for _, tag in board_points(Path("run"))}

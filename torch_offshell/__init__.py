@@ -6,24 +6,25 @@ The public API is what `__all__` lists. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torch_offshell.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from torch_offshell.errors import InputError
     from torch_offshell.evolution.ensemble import Evolution, evolve
     from torch_offshell.evolution.first_class import evolve_system
-    from torch_offshell.numerics.gmres import GmresResult, gmres
-    from torch_offshell.output.reading import Run, load_run
-    from torch_offshell.output.report import report
-    from torch_offshell.output.slice_files import read_slice, write_slice
-    from torch_offshell.relativity.gauges import BonaMasso
+    from torch_offshell.evolution.inspection import Inspection, check
+    from torch_offshell.evolution.projection import Projection, project
+    from torch_offshell.io.reading import Run, load_run
+    from torch_offshell.io.report.page import report
+    from torch_offshell.io.slices.files import read_slice, write_slice
+    from torch_offshell.numerics.solvers.public import GmresResult, gmres
+    from torch_offshell.relativity.gauges.bona_masso import BonaMasso
     from torch_offshell.relativity.geometry import Geometry
-    from torch_offshell.relativity.inspection import Inspection, check
     from torch_offshell.relativity.laws import decay, diffusion, frozen
-    from torch_offshell.relativity.projection import Projection, project
-    from torch_offshell.relativity.slices import Slice
-    from torch_offshell.spacetimes.catalogue import initial_data
+    from torch_offshell.relativity.matter.matter import Matter
+    from torch_offshell.relativity.slices.slice import Slice
+    from torch_offshell.spacetimes.initial_data import initial_data
     from torch_offshell.study.commands import resume, run
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BonaMasso",
@@ -32,6 +33,7 @@ __all__ = [
     "GmresResult",
     "InputError",
     "Inspection",
+    "Matter",
     "Projection",
     "Run",
     "Slice",
@@ -57,17 +59,18 @@ _MODULES = {
     "errors": ("InputError",),
     "evolution.ensemble": ("Evolution", "evolve"),
     "evolution.first_class": ("evolve_system",),
-    "numerics.gmres": ("GmresResult", "gmres"),
-    "output.reading": ("Run", "load_run"),
-    "output.report": ("report",),
-    "output.slice_files": ("read_slice", "write_slice"),
-    "relativity.gauges": ("BonaMasso",),
+    "evolution.inspection": ("Inspection", "check"),
+    "evolution.projection": ("Projection", "project"),
+    "io.reading": ("Run", "load_run"),
+    "io.report.page": ("report",),
+    "io.slices.files": ("read_slice", "write_slice"),
+    "numerics.solvers.public": ("GmresResult", "gmres"),
+    "relativity.gauges.bona_masso": ("BonaMasso",),
     "relativity.geometry": ("Geometry",),
-    "relativity.inspection": ("Inspection", "check"),
     "relativity.laws": ("decay", "diffusion", "frozen"),
-    "relativity.projection": ("Projection", "project"),
-    "relativity.slices": ("Slice",),
-    "spacetimes.catalogue": ("initial_data",),
+    "relativity.matter.matter": ("Matter",),
+    "relativity.slices.slice": ("Slice",),
+    "spacetimes.initial_data": ("initial_data",),
     "study.commands": ("resume", "run"),
 }
 

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from validation.common import header, row
 
 import torch_offshell as offshell
-from torch_offshell.numerics.kernels import Kernel
+from torch_offshell.numerics.kernels.kernel import Kernel
 
 from .common import METHODS, seconds
 

@@ -1,5 +1,7 @@
 """What the checks share."""
 
+import hashlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,27 @@ from numpy.typing import NDArray
 import torch_offshell as offshell
 
 WORK = Path("runs", "validation")
-DOCS = Path(__file__).parents[2] / "docs"
-shortfalls: list[str] = []
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+faults: list[str] = []
+
+
+@cache
+def _source_digest() -> str:
+    package = Path(offshell.__file__).parent
+    files = sorted(p for p in package.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def folder_of(name: str, *settings: object) -> Path:
+    """Return a folder that belongs to these settings and to the package's source as it is now."""
+    digest = hashlib.sha256(repr((_source_digest(), settings)).encode()).hexdigest()
+    return WORK / f"{name}-{digest[:10]}"
 
 
 def study(name: str, bundled: str | None = None, /, **settings: Any) -> offshell.Run:
-    """Run a study, or pick it up where an earlier call left it."""
-    folder = WORK / name
+    """Run a study, or pick up one that the same code began with the same settings."""
+    folder = folder_of(name, bundled, settings)
     if (folder / "final.h5").exists():
         return offshell.load_run(folder)
     if (folder / "study.toml").exists():
@@ -34,10 +50,10 @@ def header(*titles: str) -> str:
     return f"{row(*titles)}\n{'|---' * len(titles)}|"
 
 
-def expect(holds: object, target: str) -> None:
-    """Note a target that was missed."""
+def expect(holds: object, claim: str) -> None:
+    """Note a claim of the manual that does not hold. A known limit is such a claim too."""
     if not holds:
-        shortfalls.append(target)
+        faults.append(claim)
 
 
 def at(run: offshell.Run, column: str, t: float) -> NDArray[np.float64]:

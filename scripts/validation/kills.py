@@ -37,7 +37,10 @@ def differences(one: Path, other: Path) -> list[str]:
         found: dict[str, object] = {path.name: path.read_bytes() for path in folder.glob("*.csv")}
         for path in folder.rglob("*.h5"):
             with h5py.File(path) as file:
-                found[path.name] = [file[name][:].tobytes() for name in ("g", "K", "alpha", "t")]
+                names: list[str] = []
+                file.visit(names.append)
+                datasets = (name for name in names if isinstance(file[name], h5py.Dataset))
+                found[path.name] = {name: file[name][()].tobytes() for name in datasets}
         return found | {"TensorBoard": board_points(folder)}
 
     first, second = content(one), content(other)

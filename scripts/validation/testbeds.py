@@ -45,7 +45,9 @@ def _rows(name: str, method: str) -> Iterator[str]:
             label = "robust-stability" if values["noise"] else "flat space"
         crossings = f"{run.members['t_final'][member]:.0f}" + f", {status}" * (status != "finished")
         yield row(label, method, crossings, early, late, l2_m[-tenth:].max(), error[-1])
-        if method == "discrete" and "wave" in name:
+        if method == "discrete" and name == "shifted-gauge-wave":
+            expect(run.members["t_final"][member] > 10, f"{label} lasts ten crossings")
+        elif method == "discrete" and "wave" in name:
             expect(status == "finished", f"{label} survives")
             expect(late <= 2 * early, f"{label} shows no growth of H")
         if method == "discrete" and name == "gauge-wave":

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from torch_offshell.cli.main import offshell
-from torch_offshell.study.settings import KEYS
+from torch_offshell.study.settings.model import KEYS
 
 
 def test_a_sweep_with_negative_values_runs_and_sums_up_who_ended(cli):
@@ -63,7 +63,7 @@ def test_a_batch_in_which_all_end_stops_cleanly(cli):
         ("run papr", "Did you mean 'paper'"),
         ("run typo.toml", "Did you mean 't_end'"),
         ("run broken.toml", "line 1"),
-        ("run future.toml", "format version 2"),
+        ("run future.toml", "format version 99"),
         ("run --out .", "not empty"),
         ("run --out typo.toml/x", "not a folder"),
         ("resume .", "not a run's folder"),
@@ -72,7 +72,7 @@ def test_a_batch_in_which_all_end_stops_cleanly(cli):
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(cli, arguments, words):
-    files = {"typo.toml": "tend = 4", "broken.toml": "A = = 1", "future.toml": "format = 2"}
+    files = {"typo.toml": "tend = 4", "broken.toml": "A = = 1", "future.toml": "format = 99"}
     for name, text in files.items():
         Path(name).write_text(text)
     status, printed, errors = cli(*arguments.split())

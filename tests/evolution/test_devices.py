@@ -4,15 +4,15 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import curved_slice, relative_error
-from torch_offshell.numerics import gmres
-from torch_offshell.numerics.band import Band
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.numerics.implicit import Solver
-from torch_offshell.relativity import correction
-from torch_offshell.relativity.adm import Stage
-from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Selection
-from torch_offshell.relativity.methods import METHODS, Equations
+from torch_offshell.numerics.solvers import gmres
+from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.numerics.spectral.band import Band
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.relativity.correction import correction
+from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
+from torch_offshell.relativity.laws import Law
+from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.system import System
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -22,18 +22,15 @@ def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
     rng = np.random.default_rng(0)
     for module in (gmres, correction):
         monkeypatch.setattr(module, "to_host", lambda tensor: 1 + rng.random(tensor.shape))
-    grid = Grid(n, device="meta")
-    state = torch.empty(16, 2, *n, dtype=torch.float64, device="meta")
-    stage = Stage(
-        grid,
-        Gauge("harmonic", "fixed"),
-        state,
-        Selection(torch.arange(2, device="meta"), 2),
-        np.zeros(2),
+    system = System(
+        Band(Grid(n, device="meta"), 2),
+        slicing=SLICINGS["harmonic"],
+        shift=SHIFTS["fixed"],
+        law=Law(offshell.decay([1, 2])),
+        solver=Solver(max_iterations=3),
     )
-    rates, _ = Equations(
-        method, Band(grid, 2), offshell.decay([1, 2]), Solver(max_iterations=3)
-    ).rates(stage)
+    state = torch.empty(16, 2, *n, dtype=torch.float64, device="meta")
+    rates = METHODS[method].slope(system.stage(state)).rates
     assert (rates.device.type, rates.dtype, rates.shape) == ("meta", torch.float64, state.shape)
 
 

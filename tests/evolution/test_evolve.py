@@ -6,8 +6,7 @@ import torch
 import torch_offshell as offshell
 from tests.support import constraints_of, fitted_order, relative_error
 from torch_offshell.evolution.schedule import report_times, should_compile
-
-METHODS = ["free", "paper", "discrete"]
+from torch_offshell.relativity.methods.method import METHODS
 
 
 @pytest.mark.parametrize(
@@ -105,7 +104,7 @@ def test_an_ended_member_costs_no_more_work():
         ({"law": offshell.decay(1e9)}, "unstable", "substeps"),
     ],
 )
-def test_each_fate_says_what_was_seen(options, status, words):
+def test_each_ending_says_what_was_seen(options, status, words):
     result = offshell.evolve(offshell.initial_data(n=8, A=1e-3, eps1=0.03), t_end=1, **options)
     assert result.status == (status,)
     assert words in result.reason[0]
@@ -125,6 +124,6 @@ def test_the_last_step_lands_on_the_end():
 
 
 def test_only_a_long_run_is_compiled():
-    chunks = [("free", 8000), ("paper", 8000)]
-    assert should_compile("auto", chunks, 300)
-    assert not should_compile("auto", chunks, 100)
+    chunks = [(METHODS["free"], 8000), (METHODS["paper"], 8000)]
+    assert should_compile("auto", chunks, 4 * 300)
+    assert not should_compile("auto", chunks, 4 * 100)

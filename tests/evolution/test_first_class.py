@@ -5,13 +5,12 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import ROOT, relative_error, stage_of
-from torch_offshell.evolution.first_class import System
-from torch_offshell.numerics.band import Band
-from torch_offshell.numerics.extrapolation import Extrapolator
-from torch_offshell.numerics.implicit import Solver
-from torch_offshell.relativity.geometry import Curvature
-from torch_offshell.relativity.methods import Equations
-from torch_offshell.relativity.operator import LinearisedConstraints
+from torch_offshell.evolution.first_class import Theory
+from torch_offshell.numerics.solvers.extrapolation import Extrapolator
+from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.relativity import adm
+from torch_offshell.relativity.correction.operator import LinearisedConstraints
+from torch_offshell.relativity.methods.method import METHODS
 
 
 @pytest.fixture(scope="module")
@@ -46,26 +45,24 @@ def test_a_violation_that_no_direction_reaches_is_unsolved():
 def test_the_einstein_equations_put_through_it_give_the_tuned_correction():
     data = offshell.initial_data(n=(1, 1, 25), eps1=0.1, A=0.1, device="cpu")
     data = offshell.evolve(data, t_end=0.2, method="free").final
-    stage = stage_of(data, "geodesic", "zero")
-    band = Band(stage.grid, 0)
+    stage = stage_of(data, "geodesic", "zero", solver=Solver(1e-10))
 
-    def curvature(fields):
-        return Curvature(stage.grid, fields.transpose(0, 1).contiguous())
+    def at(fields):
+        return stage.system.stage(fields.transpose(0, 1).contiguous())
 
     def directions(fields, u):
-        operator, u = LinearisedConstraints(curvature(fields)), u.transpose(0, 1).contiguous()
-        nothing = torch.zeros_like(stage.state)
+        operator, u = LinearisedConstraints(at(fields)), u.transpose(0, 1).contiguous()
+        nothing = torch.zeros_like(stage.packed)
         return operator.correct(nothing, u[0], operator.apply(u)[1], None).transpose(0, 1)
 
-    system = System(
-        lambda fields: curvature(fields).geodesic_rates.transpose(0, 1),
-        lambda fields: curvature(fields).constraints.transpose(0, 1),
+    theory = Theory(
+        lambda fields: adm.field_rates(at(fields)).transpose(0, 1),
+        lambda fields: at(fields).constraints.transpose(0, 1),
         directions,
         lambda C, fields: -0.4 * C,
         tolerance=1e-9,
     )
-    fields = stage.state.transpose(0, 1).contiguous()
-    general, _ = system.rates(fields, system.round_off(fields, 0.04), Extrapolator(), 200)
-    tuned, _ = Equations("paper", band, solver=Solver(1e-10)).rates(stage)
-    old = stage.field_rates()
+    fields = stage.packed.transpose(0, 1).contiguous()
+    general, _ = theory.rates(fields, theory.round_off(fields, 0.04), Extrapolator(), 200)
+    tuned, old = METHODS["paper"].slope(stage).rates, adm.field_rates(stage)
     assert relative_error(general.transpose(0, 1) - old, tuned - old) < 1e-6

@@ -5,7 +5,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torch_offshell import InputError, gmres
-from torch_offshell.numerics.extrapolation import Extrapolator
+from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 
 SIZE = 40
 
@@ -116,6 +116,44 @@ def test_fields_keep_their_shape_and_type():
     assert gmres(lambda x: x, b[:0]).status == ()
     with pytest.raises(InputError, match="member"):
         gmres(lambda x: x, torch.ones(3))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        lambda A: {"x0": np.ones((1, SIZE))},
+        lambda A: {"x0": torch.ones(1, SIZE, dtype=torch.float32)},
+        lambda A: {"preconditioner": A.inverse()},
+        lambda A: {"preconditioner": A.inverse()[None].numpy()},
+        lambda A: {"preconditioner": lambda x: x.mul_(2)},
+        lambda A: {"operator": A},
+        lambda A: {"operator": lambda x: torch.fft.ifft(torch.fft.fft(x @ A.T))},
+        lambda A: {"operator": lambda x: x.copy_(x @ A.T)},
+        lambda A: {"operator": lambda x, out=A[:1] * 0: torch.mm(x, A.T, out=out)},
+    ],
+)
+def test_arrays_matrices_and_functions_of_any_habit_give_the_true_solution(given):
+    matrix, b = system(0.3)
+    kept = b.clone()
+    result = gmres(b=b[None], **{"operator": lambda x: x @ matrix.T} | given(matrix))
+    true = (kept - matrix @ result.x[0]).norm() / kept.norm()
+    assert (true <= 1e-6, torch.equal(b, kept)) == (True, True)
+    assert result.residual.item() == pytest.approx(true.item(), abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"operator": lambda x: 1j * x}, "complex"),
+        ({"operator": lambda x: x[:, 1:]}, "shape of b"),
+        ({"operator": lambda x: None}, "must be a tensor"),
+        ({"preconditioner": torch.eye(2)}, r"matrix of the shape \(3, 3\)"),
+        ({"x0": np.ones(3)}, "x0 must have the shape"),
+    ],
+)
+def test_what_cannot_be_solved_is_named(options, words):
+    with pytest.raises(InputError, match=words):
+        gmres(b=torch.ones(2, 3), **{"operator": lambda x: x} | options)
 
 
 def test_an_iteration_reads_from_the_device_once():

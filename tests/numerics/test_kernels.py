@@ -1,12 +1,15 @@
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from tests.support import curved_slice, stage_of
-from torch_offshell.numerics import kernels
-from torch_offshell.numerics.kernels import Kernel, fusion
-from torch_offshell.relativity.operator import LinearisedConstraints
+from torch_offshell.numerics.kernels import kernel as kernels
+from torch_offshell.numerics.kernels.dual import Dual
+from torch_offshell.numerics.kernels.kernel import Kernel, fusion
+from torch_offshell.numerics.kernels.rules import FUNCTIONS
+from torch_offshell.relativity.correction.operator import LinearisedConstraints
 
 WITHOUT_A_COMPILER = """
 import os
@@ -18,9 +21,9 @@ main("run --n 8 --t-end 0.04 --method paper --compile on --device cpu".split())
 
 def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once(monkeypatch):
     def results(n, members):
-        curvature = stage_of(curved_slice(0, n, members=members)).curvature
-        applied, _ = LinearisedConstraints(curvature).apply(curvature.fields[2:6])
-        return curvature.geodesic_rates, curvature.constraints, applied
+        stage = stage_of(curved_slice(0, n, members=members))
+        applied, _ = LinearisedConstraints(stage).apply(stage.packed[2:6])
+        return stage.curvature.geodesic_rates(), stage.constraints, applied
 
     for n, members in [(6, 2), ((7, 9, 5), 1), ((3, 1, 1), 1), (8, 5)]:
         with torch.no_grad(), fusion(True):
@@ -54,6 +57,34 @@ def test_a_kernels_gradient_agrees_with_finite_differences():
     assert torch.autograd.gradcheck(
         lambda *x: tuple(formula(*x)), (u.requires_grad_(), v.requires_grad_())
     )
+
+
+OPERATIONS = {
+    **{name: lambda x, y, f=rule.function: f(x) * y for name, rule in FUNCTIONS.items()},
+    "acosh": lambda x, y: (1 + x).acosh(),
+    "arithmetic": lambda x, y: -x / y + (2 - x) * (y - 1) + 3 / (1 + y) - x / 2 + abs(x - 2),
+    "powers": lambda x, y: x**y + x**3 + 2**y + x**0.5 + (x - x) ** 1,
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_rule_agrees_with_autograd_forwards_backwards_and_twice(name):
+    operation, generator = OPERATIONS[name], torch.Generator().manual_seed(0)
+    x, y, dx, dy = 0.1 + 0.8 * torch.rand(4, 1, 2, 3, 1, 1, generator=generator).double()
+    kernel = Kernel(lambda u, v: [[operation(u[0], v[0]), 2.0]])
+
+    def slope(x, y):
+        return torch.func.jvp(operation, (x, y), (dx, dy))[1]
+
+    torch.testing.assert_close(kernel.tangent(Dual(x, dx), Dual(y, dy))[0][:1], slope(x, y))
+    nested = operation(Dual(Dual(x, dx), Dual(dx, 0.0)), Dual(Dual(y, dy), Dual(dy, 0.0)))
+    torch.testing.assert_close(nested.slope.slope, torch.func.jvp(slope, (x, y), (dx, dy))[1])
+    inputs = x.requires_grad_(), y.requires_grad_()
+    found, wanted = (
+        torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
+        for result in (kernel(*inputs)[0], operation(*inputs))
+    )
+    torch.testing.assert_close(found, wanted)
 
 
 def test_without_a_compiler_the_eager_path_takes_over_with_one_line():

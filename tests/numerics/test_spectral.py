@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from torch_offshell import InputError
-from torch_offshell.numerics.band import Band
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.numerics.spectra import resample, shell_spectrum
+from torch_offshell.numerics.spectral.band import Band
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
 
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
@@ -41,7 +41,7 @@ def test_derivatives_of_a_plane_wave_are_exact(shape):
     torch.testing.assert_close(
         gradient, torch.stack([a * phase.cos() for a in k]), atol=1e-11, rtol=0
     )
-    laplacian = grid.add_divergence(torch.ones_like(phase), gradient)
+    laplacian = grid.add_divergence_(torch.ones_like(phase), gradient)
     torch.testing.assert_close(
         laplacian, 1 - sum(a * a for a in k) * phase.sin(), atol=1e-9, rtol=0
     )

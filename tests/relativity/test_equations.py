@@ -5,7 +5,8 @@ import torch
 from scripts.baseline import Baseline
 from tests.support import constraint_derivative, curved_slice, relative_error, smooth, stage_of
 from torch_offshell import Slice, evolve, initial_data
-from torch_offshell.relativity.operator import LinearisedConstraints
+from torch_offshell.relativity import adm
+from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.tensors import unpack
 
 
@@ -16,7 +17,7 @@ def test_curvature_and_constraints_agree_with_plain_einsum():
     wanted = baseline.geometry(state)
     np.testing.assert_allclose(curvature.constraints[0, 0], wanted["H"], atol=1e-12)
     np.testing.assert_allclose(curvature.constraints[1:, 0], wanted["M"], atol=1e-12)
-    K_rate = unpack(curvature.geodesic_rates[6:, 0])
+    K_rate = unpack(curvature.geodesic_rates()[6:, 0])
     np.testing.assert_allclose(K_rate, baseline.rates(state, corrected=False)[1], atol=1e-12)
 
 
@@ -32,7 +33,7 @@ def test_the_operator_converges_spectrally_to_the_derivative_along_the_correctio
     errors = []
     for n in (8, 14, 20):
         stage = stage_of(curved_slice(1, n, size=0.02))
-        operator, u = LinearisedConstraints(stage.curvature), smooth(2, (4, 1), n)
+        operator, u = LinearisedConstraints(stage), smooth(2, (4, 1), n)
         applied, flux = operator.apply(u)
         change = operator.correct(torch.zeros_like(stage.curvature.fields), u[0], flux, None)
         errors.append(relative_error(applied, constraint_derivative(stage, change)))
@@ -50,8 +51,8 @@ def test_the_tangent_is_exact_even_on_a_coarse_grid():
 @pytest.mark.parametrize("shift", ["zero", "fixed"])
 def test_the_old_constraint_evolution_is_the_derivative_along_yorks_equations(slicing, shift):
     stage = stage_of(curved_slice(5, 22, gauge=True), slicing, shift)
-    wanted = constraint_derivative(stage, stage.field_rates())
-    assert relative_error(stage.constraint_rates(), wanted) < 1e-9
+    wanted = constraint_derivative(stage, adm.field_rates(stage))
+    assert relative_error(adm.constraint_rates(stage), wanted) < 1e-9
 
 
 @pytest.mark.parametrize("preconditioner", ["fourier", "diagonal"])

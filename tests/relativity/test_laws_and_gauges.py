@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_offshell as offshell
-from tests.support import constraints_of, curved_slice, relative_error, stage_of
+from tests.support import constraints_of, curved_slice, fitted_order, relative_error, stage_of
 
 CORRECTED = ["paper", "discrete"]
 
@@ -57,7 +57,7 @@ def test_a_users_law_may_depend_on_time_and_place():
 
 def test_the_geometry_that_users_see_is_the_slices():
     data = curved_slice(1, 6, members=2, gauge=True)
-    geometry = stage_of(data).geometry
+    geometry = offshell.Geometry(stage_of(data))
     g = data.g.permute(0, 3, 4, 5, 1, 2)
     torch.testing.assert_close(geometry.inverse_metric.permute(2, 3, 4, 5, 0, 1), g.inverse())
     torch.testing.assert_close(geometry.det_g, g.det())
@@ -81,6 +81,29 @@ def test_slicings_keep_their_first_integrals(slicing, lapse):
     assert relative_error(final.alpha, lapse(final.g.permute(0, 3, 4, 5, 1, 2).det())) < 1e-7
 
 
+def lapse_from_the_shift(geometry):
+    return 1 + geometry.beta[2]
+
+
+@pytest.mark.parametrize(
+    ("slicing", "shift"),
+    [
+        (lambda at: at.det_g.sqrt(), lambda at: 0.5 * at.gradient(at.alpha)),
+        (lapse_from_the_shift, lambda at: 0.5 * at.g[0].flip(0) * (at.trace_K - 0.2)),
+    ],
+)
+def test_a_gauge_function_reads_the_other_of_the_same_instant(slicing, shift):
+    data, steps = offshell.initial_data(n=(1, 1, 16), eps1=0.2, A=0.2), [0.04, 0.02, 0.01]
+    *finals, finest = (
+        offshell.evolve(
+            data, t_end=0.32, dt=dt, method="free", slicing=slicing, shift=shift
+        ).final.g
+        for dt in [*steps, 0.0025]
+    )
+    errors = [relative_error(g, finest) for g in finals]
+    assert fitted_order(steps, errors) == pytest.approx(4, abs=0.2)
+
+
 def test_a_users_uniform_shift_translates_the_solution():
     def shift(geometry):
         return geometry.beta.new_tensor([0, 0, math.pi / 4]).view(3, 1, 1, 1, 1)
@@ -101,7 +124,11 @@ def test_a_users_uniform_shift_translates_the_solution():
         ({"slicing": "harmonik"}, "Did you mean 'harmonic'"),
         ({"slicing": "exact"}, "exact solution"),
         ({"shift": lambda geometry: geometry.alpha}, "shift function"),
-        ({"method": "Paper"}, "Did you mean 'paper'"),
+        ({"method": "papr"}, "Did you mean 'paper'"),
+        (
+            {"slicing": lapse_from_the_shift, "shift": lambda at: at.gradient(at.alpha)},
+            "read each other",
+        ),
         ({"dt": math.nan}, "dt must be"),
     ],
 )

@@ -88,3 +88,10 @@ def test_projection_keeps_the_gauge_and_accounts_for_what_remains():
     assert result.l2_h < 1e-3 * offshell.check(data).l2_h
     explained = torch.hypot(result.obstruction, result.truncation)
     assert explained.item() == pytest.approx(torch.hypot(result.l2_h, result.l2_m).item(), rel=0.05)
+
+
+def test_a_resampled_slice_keeps_its_gauge_and_its_exact_solution():
+    resampled = offshell.initial_data("gauge-wave").resample((32, 1, 1))
+    found = offshell.evolve(resampled, t_end=0.2, dt=0.01, method="free")
+    assert 0 < found.norms["error"][0, -1] < 1e-7
+    assert (found.final.alpha - resampled.alpha).abs().max() > 0.01

@@ -8,7 +8,7 @@ from distributed import LocalCluster
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
-from torch_offshell.study.publisher import Publisher
+from torch_offshell.study.storage.run_writer import RunWriter
 
 STUDY = {
     "n": 8,
@@ -29,16 +29,16 @@ def test_local_workers_give_the_same_bits(alone):
 
 
 def test_nothing_is_lost_when_a_worker_is_killed(alone, monkeypatch):
-    killed, add_leg = [], Publisher.add_leg
+    killed, add_leg = [], RunWriter.add_leg
 
-    def kill_a_busy_worker(publisher, batch, *rest):
-        add_leg(publisher, batch, *rest)
+    def kill_a_busy_worker(writer, batch, *rest):
+        add_leg(writer, batch, *rest)
         busy = [worker for worker in cluster.scheduler.workers.values() if worker.processing]
         if batch.step > 0 and busy and not killed:
             killed.append(busy[0].pid)
             psutil.Process(busy[0].pid).kill()
 
-    monkeypatch.setattr(Publisher, "add_leg", kill_a_busy_worker)
+    monkeypatch.setattr(RunWriter, "add_leg", kill_a_busy_worker)
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=quiet

@@ -10,10 +10,13 @@ import pytest
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
-from torch_offshell.study import plan, session, settings
-from torch_offshell.study.job import Job
-from torch_offshell.study.resolution import resolve
-from torch_offshell.study.source import Source
+from torch_offshell.study import session
+from torch_offshell.study.execution import resources
+from torch_offshell.study.execution.job import Job
+from torch_offshell.study.plan import Plan
+from torch_offshell.study.settings.loading import load
+from torch_offshell.study.settings.resolution import resolve
+from torch_offshell.study.settings.source import Source
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
 
@@ -21,8 +24,8 @@ STUDY = {"n": 8, "A": "0.01,0.02", "method": "free,paper,discrete", "t_end": 0.4
 STUDY["snapshots"] = "0.2"
 WITH_TWO_WORKERS = """
 from torch_offshell.cli.main import main
-from torch_offshell.study import plan
-plan.available_cores = lambda: 2
+from torch_offshell.study.execution import resources
+resources.available_cores = lambda: 2
 main("run --n 8 --method paper,discrete --t-end 40 --compile off --device cpu --out run".split())
 """
 
@@ -35,7 +38,7 @@ def alone(tmp_path_factory):
 @pytest.fixture
 def before_each_job(monkeypatch):
     """Use two workers, and call a function before each job, telling it whether that is in one."""
-    monkeypatch.setattr(plan, "available_cores", lambda: 2)
+    monkeypatch.setattr(resources, "available_cores", lambda: 2)
     run, parent = Job.run, os.getpid()
 
     def install(hook):
@@ -51,7 +54,7 @@ def before_each_job(monkeypatch):
 def test_two_workers_share_the_jobs_and_give_the_same_bits(alone, before_each_job):
     before_each_job(lambda job, forked: Path(f"{forked}-{os.getpid()}").touch())
     progress, others = [], psutil.Process().children()
-    study = settings.load(None, STUDY)
+    study = load(None, STUDY)
     run = session.start(study, STUDY, lambda *_: lambda done, total: progress.append(done))
     assert differences(alone, run.path) == []
     assert (len(list(Path().glob("True-*"))), list(Path().glob("False-*"))) == (2, [])
@@ -116,7 +119,7 @@ def test_workers_end_with_the_run(ending):
 def test_eight_cores_are_used_as_far_as_members_and_memory_allow(
     monkeypatch, given, gigabytes, forks
 ):
-    monkeypatch.setattr(plan, "available_cores", lambda: 8)
-    monkeypatch.setattr(plan, "free_memory", lambda: gigabytes * 1e9)
-    study = settings.load(None, given | {"device": "cpu"})
-    assert plan.Plan(resolve(study, Source(study), given)).useful_forks(None) == forks
+    monkeypatch.setattr(resources, "available_cores", lambda: 8)
+    monkeypatch.setattr(resources, "free_memory", lambda: gigabytes * 1e9)
+    study = load(None, given | {"device": "cpu"})
+    assert resources.Resources(Plan(resolve(study, Source(study), given))).useful_forks() == forks

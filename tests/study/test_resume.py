@@ -11,7 +11,7 @@ import torch_offshell as offshell
 from scripts.validation.kills import STUDY, differences, launch
 from torch_offshell.cli.main import main
 from torch_offshell.evolution.schedule import leg_length
-from torch_offshell.study import checkpoints
+from torch_offshell.study.storage import checkpoints
 
 SMALL = {"data": "gauge-wave", "n": "12,1,1", "noise": 1e-8, "tolerance": 0.01, "dt": 0.04}
 
@@ -54,10 +54,8 @@ def test_a_signal_leaves_a_checkpoint_of_all_finished_legs(number):
     process.send_signal(number)
     assert b"offshell resume run" in process.communicate()[1]
     assert process.returncode == 1
-    _, ledger = checkpoints.Checkpoints(folder).load()
-    assert (
-        np.isfinite(ledger.record[:, :, 0]).sum() == len(norms.read_text().splitlines()) - 1 > 100
-    )
+    _, state = checkpoints.Checkpoints(folder).load()
+    assert np.isfinite(state.norms["l2_h"]).sum() == len(norms.read_text().splitlines()) - 1 > 100
 
 
 def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():

@@ -4,18 +4,17 @@ import numpy as np
 import pytest
 
 import torch_offshell as offshell
-from torch_offshell.spacetimes.catalogue import SPACETIMES
-from torch_offshell.study import settings
 from torch_offshell.study.plan import Plan
-from torch_offshell.study.resolution import resolve
-from torch_offshell.study.source import Source
-from torch_offshell.study.table import read_table
+from torch_offshell.study.settings.loading import load
+from torch_offshell.study.settings.resolution import resolve
+from torch_offshell.study.settings.source import Source
+from torch_offshell.study.settings.table import read_table
 
 WANTED = {"A": [0.03, -0.025], "eps1": [0.004, 0.02]}
 
 
 def members(source=None, **flags):
-    study = settings.load(source, flags)
+    study = load(source, flags)
     return Plan(resolve(study, Source(study), flags)).members
 
 
@@ -109,13 +108,6 @@ def test_every_law_is_reachable_from_a_study_file(law, wanted):
     for which, rate in zip("hm", wanted, strict=True):
         if rate is not None:
             assert run.members[f"decay_rate_{which}"][0] == pytest.approx(rate, abs=1e-4)
-
-
-@pytest.mark.parametrize("name", SPACETIMES)
-def test_every_spacetime_is_a_bundled_study_that_runs(name):
-    run = offshell.run(name, t_end=0.01)
-    assert set(run.status) == {"finished"}
-    assert name == "paper" or run.norms["error"].max() < 1e-4
 
 
 def test_the_stored_study_repeats_the_run():

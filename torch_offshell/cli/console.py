@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 from torch_offshell.allocator import keep_freed_memory
-from torch_offshell.output.results import Run, describe, last_row, swept
+from torch_offshell.io.results import Run, describe, last_row, swept
+from torch_offshell.study.execution.runner import Progress
 from torch_offshell.study.plan import Plan
-from torch_offshell.study.runner import Progress
 from torch_offshell.study.session import Announce
 
 _MOST_ROWS, _MOST_REASONS = 50, 10

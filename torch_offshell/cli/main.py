@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from torch_offshell import __version__
 from torch_offshell.allocator import restart_with_tuned_allocator
 from torch_offshell.errors import InputError
-from torch_offshell.study.values import PARAMETERS
+from torch_offshell.study.settings.values import PARAMETERS
+from torch_offshell.version import __version__
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -27,7 +27,13 @@ _FLAGS = {
     "direction": ("AXES", "A wave's direction: x, y, z, xy, xz, yz or xyz.  [default: x]"),
     "iteration": ("N", "Which iteration of Einstein Toolkit output.  [default: the last]"),
     "law": ("NAME", "decay, frozen or diffusion.  [default: decay]"),
-    "slicing": ("NAME", f"geodesic, fixed, harmonic, 1+log or exact.  {_OWN}"),
+    "law_h": ("FORMULA", "∂t H, in place of the named law's."),
+    "law_m": ("FORMULA", "∂t M, in place of the named law's."),
+    "kappa": ("X", "8πG.  [default: 1, or the file's]"),
+    "potential": ("FORMULA", "The scalar fields' potential."),
+    "scalars": ("NAMES", "The scalar fields.  [default: phi, if there is a potential]"),
+    "until": ("FORMULA", "A condition on the observables, at which a member is finished."),
+    "slicing": ("NAME", f"geodesic, fixed, harmonic, 1+log, exact, or a formula.  {_OWN}"),
     "shift": ("NAME", f"zero, fixed or exact.  {_OWN}"),
     "n": ("N", f"Points on each axis, or nx,ny,nz.  {_OWN}"),
     "box": ("L", f"The period, or Lx,Ly,Lz.  {_OWN}"),
@@ -61,6 +67,22 @@ def _flags(*names: str) -> Decorator:
     return decorate
 
 
+def _pairs(flag: str, name: str, metavar: str, text: str) -> Decorator:
+    """Add a flag that may be repeated, and gives the entries of one of a study's tables."""
+
+    def collect(context: object, option: object, given: tuple[str, ...]) -> dict[str, str] | None:
+        table: dict[str, str] = {}
+        for item in given:
+            key, sign, value = item.partition("=")
+            if not sign and name != "observe":
+                raise InputError(f"{flag} takes {metavar}, but it got {item!r}.")
+            names = (word.strip() for word in item.split(","))
+            table |= {key.strip(): value} if sign else {word: word for word in names}
+        return table or None
+
+    return click.option(flag, name, metavar=metavar, help=text, multiple=True, callback=collect)
+
+
 def _given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
@@ -74,6 +96,9 @@ def offshell() -> None:
 @offshell.command()
 @click.argument("study", required=False)
 @_flags(*_FLAGS)
+@_pairs("--set", "parameters", "NAME=VALUES", "A parameter of your own.")
+@_pairs("--initial", "initial", "FIELD=FORMULA", "An initial field.")
+@_pairs("--observe", "observe", "NAME[=FORMULA]", "A further column of the results.")
 @click.option("--project/--no-project", default=None, help="Solve the constraints first.")
 def run(study: str | None, **flags: Any) -> None:
     """Run a study file, a bundled study, or just the flags.
@@ -83,13 +108,12 @@ def run(study: str | None, **flags: Any) -> None:
 
     VALUES is a number, a list a,b,c or a range first:last:count. The ensemble is their product.
     """
-    from torch_offshell.study.settings import load
-
-    loaded = load(study, flags)
     from torch_offshell.cli.console import watch
     from torch_offshell.study import session
+    from torch_offshell.study.settings.loading import given_names, load
 
-    watch(lambda announce: session.start(loaded, _given(flags), announce))
+    loaded = load(study, flags)
+    watch(lambda announce: session.start(loaded, given_names(flags), announce))
 
 
 @offshell.command()
@@ -107,7 +131,7 @@ def resume(folder: Path, **flags: Any) -> None:
 @click.argument("folder", type=Path)
 def report(folder: Path) -> None:
     """Write a run's report.html, also while it is unfinished."""
-    from torch_offshell.output.report import report as write
+    from torch_offshell.io.report.page import report as write
 
     click.echo(write(folder))
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from torch_offshell.numerics.grid import as_box, as_shape
+from torch_offshell.evolution.inspection import check, periodicity_warnings
+from torch_offshell.evolution.projection import project
+from torch_offshell.io.slices.files import read_slice, require_new_slice_path, write_slice
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
-from torch_offshell.output.slice_files import read_slice, require_new_slice_path, write_slice
-from torch_offshell.relativity.inspection import check, periodicity_warnings
-from torch_offshell.relativity.projection import project
-from torch_offshell.relativity.slices import Slice
-from torch_offshell.study.settings import validate
+from torch_offshell.numerics.spectral.grid import as_box, as_shape
+from torch_offshell.relativity.slices.slice import Slice
+from torch_offshell.study.settings.model import validate
 
 _WELL_RESOLVED, _ROUGHLY_RESOLVED = 1e-6, 1e-2
 

@@ -1,28 +1,30 @@
-"""The members that are stepped together, and the record that they leave."""
+"""The members that are stepped together, and the tables that describe them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_offshell.evolution.fate import RUNNING
 from torch_offshell.numerics.device import Array
+from torch_offshell.relativity.part import RUNNING
 
-SOLVE_COLUMNS = ("iterations", "residual", "obstruction")
-COLUMNS = (
-    "l2_h",
-    "l2_m",
-    *SOLVE_COLUMNS,
-    "error",
-    "inside_h",
-    "inside_m",
-    "outside_h",
-    "outside_m",
-    "law_rate_h",
-    "law_rate_m",
-)
-"""What is recorded for each member at each report time. NaN marks what does not apply."""
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+Table = dict[str, Array]
+"""Named columns on the host, each with the member as its first dimension."""
+
+
+def select(table: Table, members: NDArray[Any]) -> Table:
+    """Return some members' rows."""
+    return {name: column[members] for name, column in table.items()}
+
+
+def concatenate(tables: list[Table], axis: int = 0) -> Table:
+    """Join tables that have the same columns."""
+    return {name: np.concatenate([table[name] for table in tables], axis) for name in tables[0]}
 
 
 @dataclass(frozen=True)
@@ -31,28 +33,27 @@ class Batch:
 
     Attributes:
         members: Their indices in the ensemble.
-        state: Their last good slices, (component, member, nx, ny, nz).
+        state: Their last good fields, (component, member, ...).
         step: The report time that the running members have reached, or -1 before the start.
         t: The time of each last good slice.
-        baseline: What `fate.baseline` describes.
+        memory: What each member carries from leg to leg, such as its first slice's diagnostics.
     """
 
-    members: NDArray[np.int64]
+    members: Indices
     state: Tensor
     step: int
     t: Array
     status: tuple[str, ...]
     reason: tuple[str, ...]
-    baseline: Array
+    memory: Table = field(default_factory=dict)
 
     @classmethod
-    def start(cls, members: NDArray[np.int64], state: Tensor) -> "Batch":
+    def start(cls, members: Indices, state: Tensor) -> "Batch":
         """Return a batch that has not been measured yet."""
         count = len(members)
-        status, reason = (RUNNING,) * count, ("",) * count
-        return cls(members, state, -1, np.zeros(count), status, reason, np.zeros((count, 5)))
+        return cls(members, state, -1, np.zeros(count), (RUNNING,) * count, ("",) * count)
 
     @property
-    def running(self) -> NDArray[np.int64]:
+    def running(self) -> Indices:
         """The positions of the members that go on."""
         return np.flatnonzero(np.array(self.status) == RUNNING)

@@ -1,6 +1,7 @@
 """Finding the tensors that a user's functions close over, so that gradients reach them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -22,8 +23,7 @@ class Closures(TorchFunctionMode):
         super().__init__()
         self.tensors: list[Tensor] = []
         self.stand_ins: list[Tensor] = []
-        self.replaying = False
-        self._sealed = False
+        self._replaying = self._sealed = False
         self._places: dict[int, int] = {}
 
     def watch(self, function: Callable[..., Result]) -> Callable[..., Result]:
@@ -39,6 +39,15 @@ class Closures(TorchFunctionMode):
         """Declare that every such tensor has been seen."""
         self._sealed = True
 
+    @contextmanager
+    def replaying(self) -> Iterator[None]:
+        """Hand out the stand-ins in this block."""
+        self._replaying = True
+        try:
+            yield
+        finally:
+            self._replaying = False
+
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
@@ -50,7 +59,7 @@ class Closures(TorchFunctionMode):
         if not (isinstance(value, Tensor) and value.requires_grad):
             return value
         place = self._places.get(id(value))
-        if self.replaying:
+        if self._replaying:
             return value if place is None else self.stand_ins[place]
         if place is None:
             if self._sealed:

@@ -1,17 +1,24 @@
 """The paper's general construction, for any first-class theory."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
+from torch_offshell.evolution.batch import Batch, Indices, Table
+from torch_offshell.evolution.dynamics import Attempt, Ending
+from torch_offshell.evolution.loop import advance
 from torch_offshell.evolution.schedule import report_times
-from torch_offshell.numerics import gmres
 from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.extrapolation import Extrapolator, chain
-from torch_offshell.numerics.runge_kutta import NODES, rk4_increment
+from torch_offshell.numerics.schemes.rk4 import RK4
+from torch_offshell.numerics.solvers import gmres
+from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
+from torch_offshell.numerics.solvers.implicit import SolveReport
+from torch_offshell.relativity.part import FINISHED, RUNNING, UNSOLVED, UNSTABLE
 
 Function = Callable[[Tensor], Tensor]
 Pair = Callable[[Tensor, Tensor], Tensor]
@@ -19,7 +26,7 @@ Pair = Callable[[Tensor, Tensor], Tensor]
 _RESTART = 100
 
 
-class System:
+class Theory:
     """The user's four functions, and the correction that they define."""
 
     def __init__(
@@ -76,6 +83,77 @@ def _checked(name: str, result: Tensor, like: Tensor) -> Tensor:
     return result
 
 
+class _Instant(NamedTuple):
+    packed: Tensor
+    members: Indices
+
+
+class _Stepped(NamedTuple):
+    end: _Instant
+    solves: list[SolveReport]
+
+
+class _Dynamics:
+    """A theory as the time loop sees it: `dynamics.py` describes the methods.
+
+    The user's functions see the whole ensemble, so a member that has ended stays in it with its
+    first fields. Its infinite round-off makes any solution good enough, which costs no iteration.
+    """
+
+    columns = ()
+
+    def __init__(self, theory: Theory, fields: Tensor, times: Array, max_iterations: int) -> None:
+        self._theory, self._first, self.times = theory, fields, times
+        self._max_iterations, self._guesses = max_iterations, chain(len(RK4.nodes))
+
+    def working(self) -> AbstractContextManager[object]:
+        return torch.no_grad()
+
+    def cleaned(self, state: Tensor) -> Tensor:
+        return state
+
+    def instant(self, state: Tensor, members: Indices, t: Array, memory: Table) -> _Instant:
+        return _Instant(state, members)
+
+    def measure(self, instant: _Instant, probe: bool, report: bool) -> Table:
+        finite = to_host(instant.packed[0].flatten(1).isfinite().all(1))
+        return {"pace": np.zeros(len(finite)), "finite": finite}
+
+    def greet(self, first: Table) -> tuple[dict[int, Ending], Table]:
+        return {}, {}
+
+    def guesses(self) -> list[Extrapolator]:
+        return []  # Ours are of the whole ensemble, so the loop must not thin them out.
+
+    def open(self, instant: _Instant, guesses: list[Extrapolator]) -> _Instant:
+        return instant
+
+    def step(self, opening: _Instant, size: Array, end: Array, guesses: object) -> _Stepped:
+        members, solves = opening.members, []
+        index = to_device(members, self._first, torch.int64)
+        state = self._first.index_copy(0, index, opening.packed[0])
+        round_off = np.full(len(state), np.inf)
+        round_off[members] = self._theory.round_off(state, self.times[1])[members]
+
+        def rates(stage: int, at: Tensor) -> Tensor:
+            result, solution = self._theory.rates(
+                at, round_off, self._guesses[stage], self._max_iterations
+            )
+            status, iterations = solution.status[members], solution.iterations[members]
+            solves.append(SolveReport(status, iterations, solution.residual[members]))
+            return result
+
+        increment = RK4.increment(rates, state, rates(0, state), to_device(size[0], state))
+        return _Stepped(_Instant((state + increment)[None, index], members), solves)
+
+    def judge(self, attempt: Attempt) -> tuple[dict[int, Ending], Table]:
+        status = np.where(attempt.after["finite"], RUNNING, UNSTABLE)
+        for report in reversed(attempt.stepped.solves):  # The first failure is the cause.
+            status[report.status != gmres.CONVERGED] = UNSOLVED
+            status[report.status == gmres.NOT_FINITE] = UNSTABLE
+        return {i: Ending(s, "") for i, s in enumerate(status.tolist()) if s != RUNNING}, {}
+
+
 @torch.no_grad()
 def evolve_system(
     fields: Tensor,
@@ -115,28 +193,9 @@ def evolve_system(
     C = constraints(fields)
     if not isinstance(C, Tensor) or C.ndim < 2 or len(C) != len(fields):
         raise InputError(f"constraints must return a tensor of the shape ({len(fields)}, ...).")
-    system = System(rhs, constraints, directions, law, tolerance)
-    guesses = chain(len(NODES))
-    status = np.full(len(fields), "finished")
-    state = fields.contiguous()
-
-    def rates(stage: int, at: Tensor) -> Tensor:
-        result, solution = system.rates(at, round_off, guesses[stage], max_iterations)
-        failed = ~np.isin(solution.status, (gmres.CONVERGED, gmres.NOT_FINITE))
-        status[(status == "finished") & failed] = "unsolved"
-        status[(status == "finished") & (solution.status == gmres.NOT_FINITE)] = "unstable"
-        return result
-
-    for step in np.diff(times):
-        # The user's functions see the whole batch, so a member that has ended stays in it. Its
-        # infinite round-off makes any solution good enough, which costs no iteration.
-        round_off = np.where(status == "finished", system.round_off(state, dt), np.inf)
-        new = state + rk4_increment(rates, state, to_device(step, state))
-        status[(status == "finished") & (to_host(new.flatten(1).isfinite().all(1)) == 0)] = (
-            "unstable"
-        )
-        going = to_device(status == "finished", state, torch.bool)
-        state = torch.where(going.view(-1, *[1] * (state.ndim - 1)), new, state)
-        if (status != "finished").all():
-            break
-    return state, tuple(status.tolist())
+    theory = Theory(rhs, constraints, directions, law, tolerance)
+    dynamics = _Dynamics(theory, fields.contiguous(), times, max_iterations)
+    batch = Batch.start(np.arange(len(fields)), fields[None])
+    for stop in (0, len(times) - 1):
+        batch, _ = advance(dynamics, batch, stop)
+    return batch.state[0], tuple(FINISHED if s == RUNNING else s for s in batch.status)

@@ -9,14 +9,13 @@ import torch
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
+from torch_offshell.relativity.methods.method import Method
 
 MAX_STEPS = 10_000_000
 
 CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 100, 5, 8_000_000
 
-# Seconds that fusion saves on a step: a fixed part for each chunk, and a part for each point.
-_SAVED = {"free": (0.008, 1.5e-6), "paper": (0.02, 4e-6), "discrete": (0.04, 7e-6)}
 _WORTH_COMPILING = 20.0
 
 
@@ -69,9 +68,9 @@ def chunk_size(points: int, device: torch.device) -> int:
     return max(CPU_CHUNK_POINTS // points, 1)
 
 
-def should_compile(choice: str, chunks: Sequence[tuple[str, int]], steps: int) -> bool:
+def should_compile(choice: str, chunks: Sequence[tuple[Method, int]], stages: int) -> bool:
     """Resolve `auto`, `on` or `off`. `chunks` gives each chunk's method and number of points."""
     if choice not in ("auto", "on", "off"):
         raise InputError(f"compile must be auto, on or off, but it is {choice!r}.")
-    saved = steps * sum(_SAVED[method][0] + _SAVED[method][1] * points for method, points in chunks)
-    return choice == "on" or (choice == "auto" and saved > _WORTH_COMPILING)
+    saved = stages * sum(np.dot(method.compiling_saves, (1, points)) for method, points in chunks)
+    return choice == "on" or (choice == "auto" and bool(saved > _WORTH_COMPILING))

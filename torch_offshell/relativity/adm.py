@@ -1,17 +1,13 @@
 """York's equations for any lapse and shift, and the constraint evolution that they imply."""
 
-from collections.abc import Callable
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.numerics.kernels import Kernel
-from torch_offshell.relativity.curvature import christoffel, contracted
-from torch_offshell.relativity.gauges import Gauge
-from torch_offshell.relativity.geometry import Curvature, Geometry, Selection
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.relativity.layout import Layout, State
+from torch_offshell.relativity.part import Part
+from torch_offshell.relativity.riemann import christoffel, contracted
+from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,
@@ -20,9 +16,6 @@ from torch_offshell.relativity.tensors import (
     rows,
     symmetric,
 )
-
-ExactSolution = Callable[[Tensor, Array], Tensor]
-"""Gives the state (g, K, α, β) of the members with these indices at these times."""
 
 
 @Kernel
@@ -64,82 +57,66 @@ def _constraint_sources(
     return [[2 * K * H + dot(Gamma_trace, flux)] + [K * M[a] for a in AXES], flux]
 
 
-class Stage:
-    """A batch's state at one instant, with its gauge applied.
+def field_rates(stage: Stage) -> Tensor:
+    """Return York's ∂t (g, K). Matter adds -α κ (S_ab - g_ab (S - E) / 2) to ∂t K_ab."""
+    curvature, system = stage.curvature, stage.system
+    is_plain = system.has_trivial_gauge and not system.kinds
+    rates = curvature.geodesic_rates() if is_plain else curvature.local.geodesic_rates
+    if stage.stress is not None:
+        of_g, of_K = rates.chunk(2)
+        rates = torch.cat([of_g, of_K.add(stage.stress, alpha=-system.matter.kappa)])
+    if not system.slicing.is_trivial:
+        gradient = stage.gradient("alpha")
+        hessian = stage.grid.gradient(gradient)
+        (rates,) = _with_lapse(rates, stage.alpha, gradient, hessian, curvature.local.Gamma)
+    if not system.shift.is_trivial:
+        shift = stage.beta, stage.gradient("beta")
+        along_g = _lie_derivative(curvature.g, curvature.metric_gradient, *shift)
+        along_K = _lie_derivative(curvature.K, stage.grid.gradient(curvature.K), *shift)
+        rates = rates + torch.cat(along_g + along_K)
+    return rates
 
-    The state is (g, K), 12 components, followed by (α, β) unless the gauge is trivial. `times`
-    holds each member's time.
+
+def matter_rates(stage: Stage) -> State | None:
+    """Return ∂t of the matter's fields, if it has any."""
+    return _rates_of(stage, stage.system.matter_layout, [*stage.system.kinds])
+
+
+def all_rates(stage: Stage, of_fields: Tensor, of_matter: State | None) -> Tensor:
+    """Return ∂t of the whole state, by adding the gauge's rates to these."""
+    system = stage.system
+    of_gauge = _rates_of(stage, system.gauge_layout, [system.slicing, system.shift])
+    others = [rates.packed for rates in (of_matter, of_gauge) if rates]
+    return torch.cat([of_fields, *others]) if others else of_fields
+
+
+def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:
+    if not layout.size:
+        return None
+    like = stage.curvature.fields
+    rates = State(layout, like.new_zeros(layout.size, *like.shape[1:]))
+    for part in parts:
+        for name, rate in part.rates(stage).items():
+            rates[name].copy_(rate)
+    return rates
+
+
+def constraint_rates(stage: Stage) -> Tensor:
+    """Return ∂t (H, M_a) under York's equations, from the continuum identities.
+
+    ∂t H   = 2 α K H - 2 α D_a M^a - 4 M^a ∂_a α + L_β H
+    ∂t M_a = α K M_a - H ∂_a α - α ∂_a H / 2 + L_β M_a
     """
-
-    def __init__(
-        self, grid: Grid, gauge: Gauge, state: Tensor, members: Selection, times: Array
-    ) -> None:
-        self.grid, self.gauge, self.members, self.times = grid, gauge, members, times
-        self.curvature = Curvature(grid, state[:12])
-        self.state = state
-        lapse_and_shift = None
-        if not gauge.is_trivial:
-            stored = state[12:]
-            lapse_and_shift = gauge.prescribe(
-                stored, Geometry(self.curvature, stored, members, times)
-            )
-            if lapse_and_shift is not stored:
-                self.state = torch.cat([state[:12], lapse_and_shift])
-        self.geometry = Geometry(self.curvature, lapse_and_shift, members, times)
-
-    @cached_property
-    def _lapse_gradient(self) -> Tensor:
-        return self.grid.gradient(self.geometry.alpha)
-
-    @cached_property
-    def _shift_gradient(self) -> Tensor:
-        return self.grid.gradient(self.geometry.beta)
-
-    def field_rates(self) -> Tensor:
-        """Return York's ∂t (g, K)."""
-        curvature = self.curvature
-        rates = curvature.geodesic_rates
-        if self.gauge.has_lapse:
-            gradient = self._lapse_gradient
-            hessian = self.grid.gradient(gradient)
-            (rates,) = _with_lapse(rates, self.geometry.alpha, gradient, hessian, curvature.Gamma)
-        if self.gauge.has_shift:
-            g, K = curvature.fields.split(6)
-            shift = self.geometry.beta, self._shift_gradient
-            along_g = _lie_derivative(g, curvature.metric_gradient, *shift)
-            along_K = _lie_derivative(K, self.grid.gradient(K), *shift)
-            rates = rates + torch.cat(along_g + along_K)
-        return rates
-
-    def lapse_rate(self) -> Tensor | None:
-        """Return ∂t α, if the slicing evolves the lapse."""
-        if self.gauge.evolution is None:
-            return None
-        alpha = self.geometry.alpha
-        rate = -alpha * alpha * self.gauge.evolution.f(alpha) * self.curvature.trace_K
-        if self.gauge.has_shift:
-            rate = rate + (self.geometry.beta * self._lapse_gradient).sum(0)
-        return rate
-
-    def constraint_rates(self) -> Tensor:
-        """Return the old ∂t (H, M_a), from the continuum identities.
-
-        ∂t H   = 2 α K H - 2 α D_a M^a - 4 M^a ∂_a α + L_β H
-        ∂t M_a = α K M_a - H ∂_a α - α ∂_a H / 2 + L_β M_a
-        """
-        curvature, grid = self.curvature, self.grid
-        constraints = curvature.constraints
-        H, M = constraints[0], constraints[1:]
-        rates, flux = _constraint_sources(
-            constraints, curvature.inverse, curvature.trace_K, curvature.Gamma
-        )
-        grid.add_divergence(rates[0], flux)
-        rates[1:].sub_(grid.gradient(H), alpha=0.5)
-        if self.gauge.has_lapse:
-            rates = self.geometry.alpha * rates
-            rates[0].add_((flux * self._lapse_gradient).sum(0), alpha=2)
-            rates[1:].sub_(H * self._lapse_gradient)
-        if self.gauge.has_shift:
-            rates.add_((self.geometry.beta[:, None] * grid.gradient(constraints)).sum(0))
-            rates[1:].add_((self._shift_gradient * M).sum(1))
-        return rates
+    local, grid, constraints = stage.curvature.local, stage.grid, stage.constraints
+    H, M = constraints[0], constraints[1:]
+    rates, flux = _constraint_sources(constraints, local.inverse, local.trace_K, local.Gamma)
+    grid.add_divergence_(rates[0], flux)
+    rates[1:].sub_(grid.gradient(H), alpha=0.5)
+    if not stage.system.slicing.is_trivial:
+        rates = stage.alpha * rates
+        rates[0].add_((flux * stage.gradient("alpha")).sum(0), alpha=2)
+        rates[1:].sub_(H * stage.gradient("alpha"))
+    if not stage.system.shift.is_trivial:
+        rates.add_((stage.beta[:, None] * grid.gradient(constraints)).sum(0))
+        rates[1:].add_((stage.gradient("beta") * M).sum(1))
+    return rates

@@ -5,34 +5,46 @@ and M is (3, member, nx, ny, nz). It should vanish with the constraints, and mus
 independently.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
+from torch_offshell.numerics.values import Values, as_values
+from torch_offshell.registry import Registry
 from torch_offshell.relativity.geometry import Geometry
+from torch_offshell.relativity.stage import Stage
 
-Law = Callable[[Tensor, Tensor, Geometry], tuple[Tensor, Tensor]]
-Values = float | Sequence[float] | Tensor
-
-
-def as_values(name: str, values: Values) -> Tensor:
-    """Read one finite number, or one for each member, as a tensor that keeps gradients."""
-    try:
-        if isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
-            values = torch.stack([as_values(name, value).double() for value in values])
-        # A tensor is not copied, so that a law follows an optimiser's changes to it.
-        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a number or a list of numbers, not {values!r}.") from None
-    if tensor.ndim > 1 or tensor.numel() == 0 or not tensor.isfinite().all():
-        raise InputError(f"{name} must be one finite number, or one for each member.")
-    return tensor
+LawFunction = Callable[[Tensor, Tensor, Geometry], tuple[Tensor, Tensor]]
 
 
-def decay(rate: Values = 0.4, rate_m: Values | None = None) -> Law:
+@dataclass(frozen=True)
+class Law:
+    """A user's function, as the equations apply it."""
+
+    function: LawFunction
+
+    def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
+        """Return the ∂t that it asks of stacked constraints, (4, member, nx, ny, nz)."""
+        H, M = constraints[0], constraints[1:]
+        result = self.function(H, M, Geometry(stage))
+        is_pair = isinstance(result, tuple | list)
+        if not is_pair or [getattr(part, "shape", 0) for part in result] != [H.shape, M.shape]:
+            raise InputError(
+                f"A law must return two tensors shaped like H and M, {tuple(H.shape)} and "
+                f"{tuple(M.shape)}. Shape values for each member with geometry.per_member."
+            )
+        return torch.cat([result[0][None], result[1]]).to(constraints.dtype)
+
+    def require_usable(self, stage: Stage) -> None:
+        """Refuse, before any work, a law that cannot work with these first slices."""
+        self.rates(stage.constraints, stage)
+
+
+def decay(rate: Values = 0.4, rate_m: Values | None = None) -> LawFunction:
     """Return the paper's law, ∂t H = -rate H and ∂t M_a = -rate_m M_a.
 
     Each rate is one number, or one for each member. `rate_m` defaults to `rate`.
@@ -46,12 +58,12 @@ def decay(rate: Values = 0.4, rate_m: Values | None = None) -> Law:
     return law
 
 
-def frozen() -> Law:
+def frozen() -> LawFunction:
     """Return the law ∂t H = 0 and ∂t M_a = 0."""
     return decay(0.0)
 
 
-def diffusion(diffusivity: Values = 0.1) -> Law:
+def diffusion(diffusivity: Values = 0.1) -> LawFunction:
     """Return the law ∂t C = diffusivity δ^ab ∂_a ∂_b C for H and each M_a.
 
     A mode of coordinate wave number k decays at the rate diffusivity k², and the mean stays.
@@ -68,16 +80,23 @@ def diffusion(diffusivity: Values = 0.1) -> Law:
     return law
 
 
-def demanded_rates(law: Law, constraints: Tensor, geometry: Geometry) -> Tensor:
-    """Apply a law to stacked constraints, (4, member, nx, ny, nz)."""
-    H, M = constraints[0], constraints[1:]
-    result = law(H, M, geometry)
-    if not isinstance(result, tuple | list) or [getattr(part, "shape", 0) for part in result] != [
-        H.shape,
-        M.shape,
-    ]:
-        raise InputError(
-            f"A law must return two tensors shaped like H and M, {tuple(H.shape)} and "
-            f"{tuple(M.shape)}. Shape values for each member with geometry.per_member."
-        )
-    return torch.cat([result[0][None], result[1]]).to(constraints.dtype)
+class NamedLaw(NamedTuple):
+    """How to make a law from its parameters. One with the default None exists only if given."""
+
+    make: Callable[..., LawFunction]
+    defaults: dict[str, float | None]
+
+
+def _with_two_rates(make: Callable[[Values, Values], LawFunction], default: float) -> NamedLaw:
+    def from_rates(
+        rate: Tensor, rate_h: Tensor | None = None, rate_m: Tensor | None = None
+    ) -> LawFunction:
+        return make(rate if rate_h is None else rate_h, rate if rate_m is None else rate_m)
+
+    return NamedLaw(from_rates, {"rate": default, "rate_h": None, "rate_m": None})
+
+
+LAWS: Registry[NamedLaw] = Registry("law")
+LAWS.add("decay", _with_two_rates(decay, 0.4))
+LAWS.add("frozen", NamedLaw(frozen, {}))
+LAWS.add("diffusion", NamedLaw(diffusion, {"diffusivity": 0.1}))

@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.tracing import Scalar
+from torch_offshell.numerics.kernels.rules import Scalar
 
 Components = list[Scalar]
 Matrix = list[list[Scalar]]

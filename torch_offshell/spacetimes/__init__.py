@@ -1,1 +1,1 @@
-"""Initial data and exact solutions, one family a file, listed in `catalogue.py`."""
+"""Initial data and exact solutions, one family a file."""

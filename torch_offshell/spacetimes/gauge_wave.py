@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
-from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.plane_wave import DIRECTIONS, outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
 def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
@@ -15,11 +15,14 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
     return Fields(perturb(FLAT, -b, outer(normal)), perturb(ZERO, -c / alpha, outer(normal)), alpha)
 
 
-GAUGE_WAVE = Spacetime(
-    fields,
-    n=(40, 1, 1),
-    parameters={"amplitude": 0.1},
-    slicings=("harmonic",),
-    has_direction=True,
-    bounds={"amplitude": (-1.0, 1.0)},
+SPACETIMES.add(
+    "gauge-wave",
+    Spacetime(
+        fields,
+        n=(40, 1, 1),
+        parameters={"amplitude": 0.1},
+        slicings=("harmonic",),
+        directions=DIRECTIONS,
+        bounds={"amplitude": (-1.0, 1.0)},
+    ),
 )

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.spacetime import Fields, Spacetime, diagonal
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 _COLLAPSE_START = 9.875320582909826
 """The twentieth zero of J0(2πT). There the lapse is uniform."""
@@ -54,5 +54,5 @@ def collapsing(grid: Grid, t: Array) -> Fields:
     return Fields(diagonal(*g), diagonal(*(-part for part in K)), alpha)
 
 
-GOWDY_EXPANDING = Spacetime(expanding, n=(1, 1, 32), slicings=("exact",))
-GOWDY_COLLAPSING = Spacetime(collapsing, n=(1, 1, 32), slicings=("harmonic",))
+SPACETIMES.add("gowdy-expanding", Spacetime(expanding, n=(1, 1, 32), slicings=("exact",)))
+SPACETIMES.add("gowdy-collapsing", Spacetime(collapsing, n=(1, 1, 32), slicings=("harmonic",)))

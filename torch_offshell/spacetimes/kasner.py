@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.spacetime import Fields, Spacetime, diagonal
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 
 def fields(grid: Grid, t: Array, kasner_u: Tensor) -> Fields:
@@ -17,4 +17,4 @@ def fields(grid: Grid, t: Array, kasner_u: Tensor) -> Fields:
     )
 
 
-KASNER = Spacetime(fields, n=(1, 1, 1), parameters={"kasner_u": 2.0})
+SPACETIMES.add("kasner", Spacetime(fields, n=(1, 1, 1), parameters={"kasner_u": 2.0}))

@@ -4,9 +4,9 @@ import numpy as np
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
-from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.plane_wave import DIRECTIONS, outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
 def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
@@ -18,11 +18,14 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
     return Fields(perturb(FLAT, b, plus), perturb(ZERO, c, plus))
 
 
-LINEAR_WAVE = Spacetime(
-    fields,
-    n=(16, 1, 1),
-    parameters={"amplitude": 1e-8},
-    slicings=("geodesic", "fixed", "harmonic", "1+log"),
-    has_direction=True,
-    bounds={"amplitude": (-1.0, 1.0)},
+SPACETIMES.add(
+    "linear-wave",
+    Spacetime(
+        fields,
+        n=(16, 1, 1),
+        parameters={"amplitude": 1e-8},
+        slicings=("geodesic", "fixed", "harmonic", "1+log"),
+        directions=DIRECTIONS,
+        bounds={"amplitude": (-1.0, 1.0)},
+    ),
 )

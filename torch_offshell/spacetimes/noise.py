@@ -8,16 +8,20 @@ from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import to_device
 
 
+def require_seeds(seeds: Tensor) -> None:
+    """Refuse what cannot seed a generator."""
+    if ((seeds < 0) | (seeds != seeds.round()) | (seeds >= 2**63)).any():
+        raise InputError("seed must be a whole number, zero or more.")
+
+
 def add_noise(state: Tensor, amplitudes: Tensor, seeds: Tensor) -> Tensor:
-    """Add uniform noise within ±amplitude to every component of (16, member, nx, ny, nz).
+    """Add uniform noise within ±amplitude to every component of (component, member, nx, ny, nz).
 
     Each member draws from a generator of its own on the host, so its noise depends on neither its
     batch nor the device.
     """
     if (amplitudes < 0).any():
         raise InputError("noise must not be negative.")
-    if ((seeds < 0) | (seeds != seeds.round())).any():
-        raise InputError("seed must be a whole number, zero or more.")
     if not amplitudes.any():
         return state
     shape = (len(state), *state.shape[2:])

@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.spacetime import FLAT, Fields, Spacetime
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, Fields, Spacetime
 
 
 def fields(grid: Grid, t: Array, A: Tensor, eps1: Tensor, eps2: Tensor) -> Fields:
@@ -19,10 +19,13 @@ def fields(grid: Grid, t: Array, A: Tensor, eps1: Tensor, eps2: Tensor) -> Field
     return Fields(FLAT, [A / 3, xy, zx, A / 3, yz, A / 3])
 
 
-PAPER = Spacetime(
-    fields,
-    n=(20, 20, 20),
-    box=2 * math.pi,
-    parameters={"A": 0.02, "eps1": 0.01, "eps2": 0.0005},
-    is_exact=False,
+SPACETIMES.add(
+    "paper",
+    Spacetime(
+        fields,
+        n=(20, 20, 20),
+        box=2 * math.pi,
+        parameters={"A": 0.02, "eps1": 0.01, "eps2": 0.0005},
+        is_exact=False,
+    ),
 )

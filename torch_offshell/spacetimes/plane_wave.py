@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.grid import Grid
+from torch_offshell.numerics.spectral.grid import Grid
 from torch_offshell.relativity.tensors import PAIRS
 
 DIRECTIONS = ("x", "y", "z", "xy", "xz", "yz", "xyz")

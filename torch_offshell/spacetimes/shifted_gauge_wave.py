@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.grid import Grid
-from torch_offshell.spacetimes.plane_wave import outer, perturb, plane_wave
-from torch_offshell.spacetimes.spacetime import FLAT, ZERO, Fields, Spacetime
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.plane_wave import DIRECTIONS, outer, perturb, plane_wave
+from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
 def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
@@ -20,12 +20,15 @@ def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
     )
 
 
-SHIFTED_GAUGE_WAVE = Spacetime(
-    fields,
-    n=(32, 1, 1),
-    parameters={"amplitude": 0.5},
-    slicings=("harmonic",),
-    shifts=("exact",),
-    has_direction=True,
-    bounds={"amplitude": (-1.0, 1.0)},
+SPACETIMES.add(
+    "shifted-gauge-wave",
+    Spacetime(
+        fields,
+        n=(32, 1, 1),
+        parameters={"amplitude": 0.5},
+        slicings=("harmonic",),
+        shifts=("exact",),
+        directions=DIRECTIONS,
+        bounds={"amplitude": (-1.0, 1.0)},
+    ),
 )

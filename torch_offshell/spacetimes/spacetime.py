@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_offshell.numerics.grid import Shape
+from torch_offshell.numerics.spectral.grid import Shape
+from torch_offshell.registry import Registry
 
 Component = Tensor | float
 
@@ -14,13 +15,14 @@ Component = Tensor | float
 class Fields(NamedTuple):
     """A slice whose components broadcast to (member, nx, ny, nz).
 
-    `g` and `K` are in the order xx, xy, xz, yy, yz, zz.
+    `g` and `K` are in the order xx, xy, xz, yy, yz, zz. `matter` has its fields by name.
     """
 
     g: Sequence[Component]
     K: Sequence[Component]
     alpha: Component = 1.0
     beta: Sequence[Component] = (0.0, 0.0, 0.0)
+    matter: Mapping[str, Component] = {}
 
 
 def diagonal(xx: Component, yy: Component, zz: Component) -> list[Component]:
@@ -42,9 +44,11 @@ class Spacetime:
         parameters: The names that can be swept, with their defaults.
         slicings: The slicings in which `fields` is the solution, the default first.
         shifts: The same for the shift.
+        varies: Whether the fields vary along each axis on which `n` has several points.
         is_exact: Whether `fields` holds at every t, and not only at t = 0.
-        has_direction: Whether `fields` also takes the `direction` of a wave. A wave's default grid
-            has `n[0]` points on each axis that it crosses.
+        directions: For a wave, the values of the `direction` that `fields` also takes. A wave's
+            default grid has `n[0]` points on each axis that it crosses.
+        potential: That of its scalar field, if it has one.
         bounds: Open intervals in which parameters must lie.
         noise: The default amplitude of the noise.
     """
@@ -55,7 +59,12 @@ class Spacetime:
     parameters: Mapping[str, float] = field(default_factory=dict)
     slicings: tuple[str, ...] = ("geodesic", "fixed")
     shifts: tuple[str, ...] = ("zero", "fixed")
+    varies: bool = True
     is_exact: bool = True
-    has_direction: bool = False
+    directions: tuple[str, ...] = ()
+    potential: str | None = None
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     noise: float = 0.0
+
+
+SPACETIMES: Registry[Spacetime] = Registry("data", __package__)

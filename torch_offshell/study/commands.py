@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from torch_offshell.output.files import PathLike
-from torch_offshell.output.results import Run
+from torch_offshell.io.files import PathLike
+from torch_offshell.io.results import Run
 from torch_offshell.study import session
-from torch_offshell.study import settings as study_settings
+from torch_offshell.study.settings.loading import given_names, load
 
 
 def run(study: PathLike | None = None, /, **settings: Any) -> Run:
@@ -15,8 +15,7 @@ def run(study: PathLike | None = None, /, **settings: Any) -> Run:
     `study` is a study file or a bundled study's name. The keywords are the settings of a study
     file, and take precedence over it: `run("paper", t_end=4, A=[0.01, 0.02], out="runs/a")`.
     """
-    given = {key: value for key, value in settings.items() if value is not None}
-    return session.start(study_settings.load(study, given), given)
+    return session.start(load(study, settings), given_names(settings))
 
 
 def resume(

@@ -5,19 +5,22 @@ from pathlib import Path
 from typing import Any
 
 from torch_offshell.errors import InputError
-from torch_offshell.output.files import remove_partial_files, write_text
-from torch_offshell.output.results import Run
-from torch_offshell.study import folder as folders
-from torch_offshell.study import settings
-from torch_offshell.study.checkpoints import Checkpoints
-from torch_offshell.study.executors import Executor, open_executor
-from torch_offshell.study.ledger import Ledger
+from torch_offshell.io.files import remove_partial_files, write_text
+from torch_offshell.io.results import Run
+from torch_offshell.spacetimes.spacetime import SPACETIMES
+from torch_offshell.study.execution.executors import Executor, open_executor
+from torch_offshell.study.execution.resources import Resources
+from torch_offshell.study.execution.runner import Progress, Runner
 from torch_offshell.study.plan import Plan
-from torch_offshell.study.publisher import Publisher
-from torch_offshell.study.resolution import resolve
-from torch_offshell.study.runner import Progress, Runner
-from torch_offshell.study.settings import Study
-from torch_offshell.study.source import Source
+from torch_offshell.study.settings.loading import load
+from torch_offshell.study.settings.model import Study
+from torch_offshell.study.settings.resolution import resolve
+from torch_offshell.study.settings.source import Source
+from torch_offshell.study.start import first_state
+from torch_offshell.study.storage import folder as folders
+from torch_offshell.study.storage.checkpoints import Checkpoints
+from torch_offshell.study.storage.run_state import RunState
+from torch_offshell.study.storage.run_writer import RunWriter
 
 Announce = Callable[[Path, Plan, bool], Progress]
 """Told the folder, the plan and whether kernels will be compiled, once all checks have passed."""
@@ -36,16 +39,17 @@ def start(study: Study, flags: Collection[str], announce: Announce = _silently) 
         folders.require_unused(Path(study.out))
     source = Source(study)
     plan = Plan(resolve(study, source, flags))
-    with open_executor(study, plan.useful_forks(None)) as executor:
-        chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
-        ledger = plan.start(source, chunk_size)
-        del source  # A data file's fields are in the ledger now.
-        folder = folders.create(study.out, study.data if plan.is_built_in else "slice")
+    with open_executor(study, Resources(plan).useful_forks()) as executor:
+        plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
+        state = first_state(plan, source, chunk_size)
+        del source  # A data file's fields are in the state now.
+        folder = folders.create(
+            study.out, plan.study.data if plan.study.data in SPACETIMES else "slice"
+        )
         with folders.locked(folder):
             folders.require_unused(folder)
-            return _carry_out(
-                folder, plan, ledger, Checkpoints(folder), executor, device_name, announce
-            )
+            checkpoints = Checkpoints(folder)
+            return _carry_out(folder, plan, state, checkpoints, executor, device_name, announce)
 
 
 def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _silently) -> Run:
@@ -53,22 +57,21 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _sil
     if not (folder / "study.toml").is_file():
         raise InputError(f"{folder} is not a run's folder: it has no study.toml.")
     with folders.locked(folder):
-        stored = settings.load(folder, {})
-        study = settings.load(folder, overrides)
+        stored, study = load(folder, {}), load(folder, overrides)
         if None in (stored.n, stored.box, stored.slicing, stored.shift):
             raise InputError(f"{folder} holds a study that has not been run. Use offshell run.")
         checkpoints = Checkpoints(folder)
-        saved, ledger = checkpoints.load() or (stored, None)
+        saved, state = checkpoints.load() or (stored, None)
         _require_continuation(saved, study)
         plan = Plan(study)
-        with open_executor(study, plan.useful_forks(ledger)) as executor:
-            chunk_size, device_name = _place(plan, executor, folder, ledger)
-            if ledger is None:
-                ledger = plan.start(Source(study), chunk_size)
+        with open_executor(study, Resources(plan, state).useful_forks()) as executor:
+            plan, chunk_size, device_name = _place(plan, executor, folder, state)
+            if state is None:
+                state = first_state(plan, Source(study), chunk_size)
             elif study.t_end != saved.t_end:
-                ledger.extend(plan.steps)
+                state.take_back_last_leg()
             remove_partial_files(folder)
-            return _carry_out(folder, plan, ledger, checkpoints, executor, device_name, announce)
+            return _carry_out(folder, plan, state, checkpoints, executor, device_name, announce)
 
 
 def _require_continuation(saved: Study, study: Study) -> None:
@@ -84,28 +87,29 @@ def _require_continuation(saved: Study, study: Study) -> None:
 
 
 def _place(
-    plan: Plan, executor: Executor, folder: Path, ledger: Ledger | None = None
-) -> tuple[int, str]:
-    """Settle the device and check that the run fits. Return the chunk size and the device."""
-    study = plan.study
-    device, device_name, largest = executor.survey(study.device, plan.points)
-    plan.study = study.model_copy(update={"device": device})
-    chunk_size = plan.chunk_size(largest, executor.workers(), ledger)
-    processes = 0 if study.scheduler else executor.workers()
-    plan.require_room(folder.absolute(), chunk_size, processes, ledger)
-    return chunk_size, device_name
+    plan: Plan, executor: Executor, folder: Path, state: RunState | None = None
+) -> tuple[Plan, int, str]:
+    """Check that the run fits. Return the plan on its device, the chunk size and the device."""
+    device, device_name, largest = executor.survey(plan.study.device, plan.points)
+    plan = plan.on_device(device)
+    resources = Resources(plan, state)
+    chunk_size = resources.chunk_size(largest, executor.workers())
+    processes = 0 if plan.study.scheduler else executor.workers()
+    resources.require_room(folder.absolute(), chunk_size, processes)
+    return plan, chunk_size, device_name
 
 
 def _carry_out(
     folder: Path,
     plan: Plan,
-    ledger: Ledger,
+    state: RunState,
     checkpoints: Checkpoints,
     executor: Executor,
     device_name: str,
     announce: Announce,
 ) -> Run:
+    state.conform(plan.stepper.system.layout, plan.stepper.columns, len(plan.times))
     write_text(folder / "study.toml", plan.study.to_toml())
-    progress = announce(folder, plan, plan.is_fused(ledger))
-    publisher = Publisher(folder, plan, ledger, device_name)
-    return Runner(plan, ledger, publisher, checkpoints, executor, progress).run()
+    progress = announce(folder, plan, plan.is_fused(state))
+    writer = RunWriter(folder, plan, state, device_name)
+    return Runner(plan, state, writer, checkpoints, executor, progress).run()

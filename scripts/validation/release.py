@@ -1,0 +1,71 @@
+"""The numbers of the first release, which come from its own code in git's history."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_offshell as offshell
+
+from .common import ROOT, expect, header, row
+
+RELEASE = "9e5fe4e"
+_STUDIES = {
+    "paper": 0.4,
+    "gauge-wave": 1.1,
+    "shifted-gauge-wave": 0.1,
+    "linear-wave": 0.4,
+    "robust-stability": 0.5,
+    "gowdy-expanding": 0.2,
+    "gowdy-collapsing": 5,
+    "kasner": 0.4,
+}
+
+
+@contextmanager
+def released() -> Iterator[tuple[list[str], dict[str, str]]]:
+    """Yield the command and the environment that run the release's `offshell`."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "torch_offshell"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield [sys.executable, "-P", "-m", "torch_offshell"], os.environ | {"PYTHONPATH": folder}
+
+
+def release(methods: str = "free,paper") -> Iterator[str]:
+    """Run each of the release's studies briefly with both codes, eagerly. Two minutes."""
+    yield header("Study", "Methods", "What differs")
+    with released() as (command, environment), tempfile.TemporaryDirectory() as folder:
+        for name, t_end in _STUDIES.items():
+            old, new = Path(folder, name), Path(folder, f"{name}-new")
+            flags = f"--t-end {t_end} --method {methods} --compile off --device cpu".split()
+            options = {"check": True, "capture_output": True}
+            subprocess.run(
+                [*command, "run", name, *flags, "--out", old], env=environment, **options
+            )
+            subprocess.run([*command, "run", old / "study.toml", "--out", new], **options)
+            differing = _differences(old, new)
+            expect(not differing, f"{name} gives the release's numbers")
+            yield row(name, methods, ", ".join(differing) or "nothing")
+
+
+def _differences(old: Path, new: Path) -> list[str]:
+    runs = [offshell.load_run(folder) for folder in (old, new)]
+    assert runs[0].environment["format"] == 1 < runs[1].environment["format"]
+    finals = [offshell.read_slice(folder / "final.h5", device="cpu") for folder in (old, new)]
+    fields = [
+        n for n in ("g", "K", "alpha", "beta") if not torch.equal(*(vars(f)[n] for f in finals))
+    ]
+    norms = [
+        name
+        for name, column in runs[0].norms.items()
+        if not np.array_equal(column, runs[1].norms[name], equal_nan=True)
+    ]
+    return [*fields, *norms, *["status"] * (runs[0].status != runs[1].status)]

@@ -1,0 +1,68 @@
+"""Whatever is registered works, so that a new file is tested without a new test."""
+
+import pytest
+import torch
+
+import torch_offshell as offshell
+from tests.support import fitted_order, stage_of
+from torch_offshell.numerics.schemes.scheme import SCHEMES
+from torch_offshell.observables.observable import OBSERVABLES, Probe
+from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
+from torch_offshell.relativity.laws import LAWS
+from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.spacetimes.spacetime import SPACETIMES
+from torch_offshell.study.bundled import bundled_studies
+
+CHOICES = {"method": METHODS, "slicing": SLICINGS, "shift": SHIFTS}
+
+
+@pytest.mark.parametrize(("key", "name"), [(k, name) for k in CHOICES for name in CHOICES[k]])
+def test_every_method_and_gauge_keeps_a_solution_on_the_constraint_surface(key, name):
+    data = offshell.initial_data("gowdy-expanding")
+    result = offshell.evolve(data, t_end=0.004, dt=0.002, **{key: name.upper()})
+    assert result.status == ("finished",)
+    assert max(result.norms["relative_h"].max(), result.norms["relative_m"].max()) < 1e-6
+    assert (result.final.K - data.K).abs().max() > 1e-4
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_every_law_is_followed(name):
+    run = offshell.run(law=name.upper(), n=(1, 1, 20), A=0.3, eps1=0.1, t_end=0.04, dt=0.02)
+    found = torch.tensor(run.l2_h[0, -1] / run.l2_h[0, 0]).log() / 0.04
+    assert found.item() == pytest.approx(run.norms["law_rate_h"][0, 1], rel=1e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_every_scheme_has_its_order_and_is_stable_at_its_limit(name):
+    scheme, one = SCHEMES[name], torch.ones(1, dtype=torch.complex128)
+
+    def growth(z):
+        return 1 + scheme.increment(lambda _, y: z * y, one, z * one, one).item()
+
+    steps = [0.4, 0.3]
+    errors = [abs(growth(1j * h) - torch.e ** (1j * h)) for h in steps]
+    assert fitted_order(steps, errors) == pytest.approx(scheme.order + 1, abs=0.1)
+    assert abs(growth(1j * scheme.courant_limit)) <= 1
+    assert abs(growth(-scheme.rate_limit) * torch.e**scheme.rate_limit - 1) < 2e-4
+    assert [sum(row) for row in scheme.matrix] == pytest.approx(scheme.nodes)
+
+
+@pytest.mark.parametrize("name", SPACETIMES)
+def test_every_spacetime_evolves_as_its_exact_solution_says(name):
+    result = offshell.evolve(offshell.initial_data(name.upper()), t_end=0.01)
+    assert result.status == ("finished",)
+    assert (result.norms["error"].max() < 1e-4) == SPACETIMES[name].is_exact
+
+
+@pytest.mark.parametrize("name", bundled_studies())
+def test_every_bundled_study_runs(name):
+    assert set(offshell.run(name, t_end=0.01).status) == {"finished"}
+
+
+@pytest.mark.parametrize("name", OBSERVABLES)
+def test_every_observable_has_its_shape_and_a_gradient(name):
+    stage = stage_of(offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3))
+    packed = stage.packed.requires_grad_()
+    value = Probe(stage.system.stage(packed))[name]
+    assert value.shape[: OBSERVABLES[name].rank + 1] == (3,) * OBSERVABLES[name].rank + (2,)
+    assert value.shape[-3:] in ((1, 1, 1), (6, 7, 8))

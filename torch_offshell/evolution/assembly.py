@@ -1,0 +1,146 @@
+"""From what was asked to the equations. `evolve` and a study both come through here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import InputError, unknown
+from torch_offshell.evolution.batch import Indices
+from torch_offshell.evolution.diagnostics import RECORDED
+from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
+from torch_offshell.evolution.stepper import Stepper
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.formulas.formula import as_formula
+from torch_offshell.numerics.schemes.scheme import SCHEMES
+from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.observables.columns import STANDARD, Column, Columns
+from torch_offshell.observables.observable import Probe
+from torch_offshell.relativity.correction.preconditioners import PRECONDITIONERS
+from torch_offshell.relativity.gauges.bona_masso import BonaMasso
+from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
+from torch_offshell.relativity.gauges.prescribed import Prescribed
+from torch_offshell.relativity.geometry import Geometry
+from torch_offshell.relativity.laws import Law, LawFunction, decay
+from torch_offshell.relativity.matter.matter import Matter
+from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.slices.origin import Origin
+from torch_offshell.relativity.stage import Selection
+from torch_offshell.relativity.system import System
+
+Function = Callable[[Geometry], Tensor]
+Slicing = str | BonaMasso | Function
+Shift = str | Function
+Watch = Callable[[Callable[..., Any]], Callable[..., Any]]
+"""Wraps each function through which a user's tensors can reach the equations."""
+
+_RESERVED = ("member", "t", "until", *RECORDED, *STANDARD)
+
+
+def _unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What was asked of an ensemble of `size`, on any grid. `evolve` describes the attributes."""
+
+    size: int
+    dt: float
+    origin: Origin
+    matter: Matter
+    method: str = "discrete"
+    scheme: str = "rk4"
+    law: LawFunction | None = None
+    law_h: str | None = None
+    law_m: str | None = None
+    slicing: Slicing | None = None
+    shift: Shift | None = None
+    filter: int = PAPER_FILTER
+    solver: Solver = field(default_factory=Solver)
+    preconditioner: str = "fourier"
+    observe: Mapping[str, str | Function] = field(default_factory=dict)
+    until: str | None = None
+
+    def stepper(
+        self, grid: Grid, times: Array, fused: bool = False, watch: Watch = _unwatched
+    ) -> Stepper:
+        """Build the equations on a grid."""
+        if self.preconditioner not in PRECONDITIONERS:
+            raise unknown("preconditioner", self.preconditioner, PRECONDITIONERS)
+        origin = self.origin
+        slicing = origin.slicings[0] if self.slicing is None else self.slicing
+        shift = origin.shifts[0] if self.shift is None else self.shift
+        system = System(
+            band=Band(grid, self.filter),
+            matter=self.matter,
+            slicing=_slicing(slicing, watch),
+            shift=_gauge("beta", shift, watch) if callable(shift) else SHIFTS.named(shift),
+            method=METHODS.named(self.method),
+            law=self._law(watch),
+            solver=self.solver,
+            preconditioner=self.preconditioner,
+            exact=watch(origin.exact) if origin.exact else None,
+            pick=watch(Selection.pick),
+        )
+        knows_error = origin.holds_in(SLICINGS.find(slicing), SHIFTS.find(shift))
+        scheme, columns = SCHEMES.named(self.scheme), self._columns(watch)
+        return Stepper(system, scheme, columns, knows_error, times, self.dt, self.size, fused)
+
+    def _law(self, watch: Watch) -> Law:
+        function = watch(self.law or decay())
+        if self.law_h is None and self.law_m is None:
+            return Law(function)
+        formulas = {"law_h": self.law_h, "law_m": self.law_m}
+        parsed = (None if text is None else as_formula(k, text) for k, text in formulas.items())
+        return FormulaLaw(function, *parsed)
+
+    def _columns(self, watch: Watch) -> Columns:
+        own: dict[str, Column] = {}
+        for name, given in self.observe.items():
+            if name in STANDARD and given == name:
+                continue
+            if name in _RESERVED or not str(name).isidentifier():
+                raise InputError(
+                    f"An observable cannot be called {name!r}. Use letters, digits and _, and not "
+                    "the name of a standard column."
+                )
+            own[name] = _column(watch(given)) if callable(given) else as_formula(name, given)
+        return Columns(own, None if self.until is None else as_formula("until", self.until))
+
+
+def _column(function: Function) -> Column:
+    return lambda at: function(Geometry(at.stage))
+
+
+def _gauge(name: str, function: Function, watch: Watch) -> Gauge:
+    watched = watch(function)
+    return Prescribed(name, lambda stage: watched(Geometry(stage)))
+
+
+def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
+    if isinstance(slicing, BonaMasso):
+        return BonaMasso(watch(slicing.f))
+    if callable(slicing):
+        return _gauge("alpha", slicing, watch)
+    return SLICINGS.named(slicing) if SLICINGS.find(slicing) else FormulaLapse(slicing)
+
+
+@torch.no_grad()
+def try_out(stepper: Stepper, state: Tensor, members: Indices) -> None:
+    """Call each of the user's functions and formulas, so that mistakes show before any work."""
+    system = stepper.system
+    stage = stepper.instant(state.detach(), members, np.zeros(len(members)), {})
+    for name in system.values:
+        stage.parameter(name)
+    if system.exact:
+        system.exact(stage.grid, stage.members.indices, stage.times)
+    for gauge in (system.slicing, system.shift):
+        gauge.require_usable(stage)
+    system.law.require_usable(stage)
+    stepper.observables.require_usable(Probe(stage))

@@ -1,0 +1,61 @@
+"""Laws and slicings that are given as formulas."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import unknown
+from torch_offshell.numerics.formulas.formula import Formula, Scope, as_formula
+from torch_offshell.observables.observable import Probe
+from torch_offshell.relativity.gauges.gauge import SLICINGS, Gauge
+from torch_offshell.relativity.laws import Law
+from torch_offshell.relativity.stage import Stage
+
+
+@dataclass(frozen=True)
+class FormulaLaw(Law):
+    """∂t H and ∂t M as formulas. One that is None is left to the function."""
+
+    of_h: Formula | None
+    of_m: Formula | None
+
+    def _scopes(self, constraints: Tensor, stage: Stage) -> tuple[Scope, Scope]:
+        names = dict(zip(("H", "Mx", "My", "Mz"), constraints, strict=True))
+        return Probe(stage, names).scope(), Probe(stage, names | {"M": constraints[1:]}).scope()
+
+    def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
+        """Evaluate the formulas. `M` stands for all three components at once."""
+        is_whole = self.of_h and self.of_m
+        rates = torch.empty_like(constraints) if is_whole else super().rates(constraints, stage)
+        of_h, of_m = self._scopes(constraints, stage)
+        if self.of_h:
+            rates[0] = self.of_h(of_h)
+        if self.of_m:
+            rates[1:] = self.of_m(of_m)
+        return rates
+
+    def require_usable(self, stage: Stage) -> None:
+        """Refuse a formula that is mistaken, or not finite on this slice."""
+        scopes = self._scopes(stage.constraints, stage)
+        for formula, scope in zip((self.of_h, self.of_m), scopes, strict=True):
+            if formula:
+                formula.checked(scope)
+
+
+class FormulaLapse(Gauge):
+    """Sets the lapse to a formula's value."""
+
+    def __init__(self, text: str) -> None:
+        self._formula = as_formula("slicing", text)
+
+    def prescribe(self, stage: Stage) -> Tensor:
+        """Evaluate the formula."""
+        return torch.zeros_like(stage.stored["alpha"]) + self._formula(Probe(stage).scope())
+
+    def require_usable(self, stage: Stage) -> None:
+        """Refuse a mistaken formula, and take one unknown word for a misspelt slicing."""
+        scope, word = Probe(stage).scope(), self._formula.text.strip()
+        if word.replace("-", "_").isidentifier() and not self._formula.names <= {*scope.names}:
+            raise unknown("slicing", word, SLICINGS)
+        self._formula.checked(scope)

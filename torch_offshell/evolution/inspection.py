@@ -1,0 +1,100 @@
+"""A slice's constraint violation, how well it is resolved, and whether it is periodic."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
+from torch_offshell.numerics.spectral.grid import l2_norm, mean
+from torch_offshell.relativity.slices.slice import Slice, each_member, system_of, to_state
+
+_ROUND_OFF = 1e-6
+"""Variation below this fraction of a field's size may be float32 round-off."""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """The outcome of `check`. Each tensor has an entry for each member.
+
+    Attributes:
+        l2_h: The paper's norm of H, sqrt(Σ H² / points).
+        l2_m: The same for M_a, summed over a.
+        unresolved: The share of the variation of g and K, in the L2 norm, that lies in the two
+            highest frequencies. It is about the relative truncation error.
+        warnings: What suggests that the data is not periodic.
+    """
+
+    l2_h: Tensor
+    l2_m: Tensor
+    unresolved: Tensor
+    warnings: tuple[str, ...]
+
+
+def constraint_norms(constraints: Tensor) -> Tensor:
+    """Return the paper's L2 H and L2 M, stacked as (2, member)."""
+    return torch.stack([l2_norm(constraints[:1]), l2_norm(constraints[1:])])
+
+
+def check(data: Slice) -> Inspection:
+    """Measure the constraint violation and the resolution of each member."""
+    grid, stages = system_of(data).grid, list(each_member(data))
+    members = [stage.packed for stage in stages]
+    l2_h, l2_m = torch.cat([constraint_norms(stages.pop(0).constraints) for _ in members], dim=1)
+    shortest = min((grid.shape[axis] for axis in grid.axes), default=0)
+    unresolved = torch.zeros_like(l2_h) if shortest == 0 else torch.ones_like(l2_h)
+    if shortest >= 4:
+        band = Band(grid, min(PAPER_FILTER, shortest // 2 - 1))
+        unresolved = torch.cat([unresolved_share(band, fields) for fields in members])
+    return Inspection(l2_h, l2_m, unresolved, periodicity_warnings(data))
+
+
+def unresolved_share(band: Band, fields: Tensor) -> Tensor:
+    """Return the share of each member's variation that the filter removes."""
+    variation = l2_norm(fields - mean(fields)[..., None, None, None])
+    return l2_norm(fields - band.filter(fields)) / (variation + 1e-12 * l2_norm(fields))
+
+
+def periodicity_warnings(data: Slice) -> tuple[str, ...]:
+    """Look along each axis for a repeated endpoint, or a break between its two ends."""
+    state = to_state(data).packed.detach()
+    warnings = []
+    for axis, name in enumerate("xyz"):
+        count = data.n[axis]
+        lines = state.movedim(axis + 2, -1).reshape(-1, count)
+        if count < 6 or (rough := _roughness(lines)) <= _ROUND_OFF * lines.abs().max():
+            continue
+        steps = (lines.roll(-1, 1) - lines).abs().amax(0)
+        if steps[-1] <= 0.01 * steps.max() and _roughness(lines[:, :-1]) < 0.7 * rough:
+            warnings.append(
+                f"The data repeats its endpoint along {name}: the last plane equals the first. "
+                "Drop the last plane, since a periodic grid stops one spacing short of the box."
+            )
+        elif _has_seam(lines):
+            warnings.append(
+                f"The data does not look periodic along {name}: it breaks where the two ends "
+                "meet. Spectral derivatives will be wrong."
+            )
+    return tuple(warnings)
+
+
+def _differences(lines: Tensor) -> Tensor:
+    """Return the largest periodic difference of high order that starts at each point."""
+    for _ in range(_order(lines.shape[1] + 1)):
+        lines = lines.roll(-1, 1) - lines
+    return lines.abs().amax(0)
+
+
+def _order(count: int) -> int:
+    return 6 if count > 14 else 3
+
+
+def _roughness(lines: Tensor) -> Tensor:
+    """Return the largest amplitude in the highest third of the modes."""
+    spectrum = torch.fft.rfft(lines, norm="forward").abs()
+    return spectrum[:, -max(spectrum.shape[1] // 3, 1) :].max()
+
+
+def _has_seam(lines: Tensor) -> bool:
+    differences, across = _differences(lines), _order(lines.shape[1] + 1)
+    return bool(differences[-across:].max() > 4 * differences[:-across].max())

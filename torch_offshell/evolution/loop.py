@@ -1,0 +1,198 @@
+"""The time loop: one leg of a batch, in which each member takes steps of its own size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.evolution.batch import Batch, Indices, Mask, Table, select
+from torch_offshell.evolution.dynamics import Attempt, Dynamics, Ending, Instant
+from torch_offshell.evolution.effort import add_effort, effort_columns, no_effort
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.solvers.extrapolation import Extrapolator
+from torch_offshell.relativity.part import FINISHED, RUNNING
+
+_PROBE_INTERVAL = 10
+"""Steps between two measurements of what changes slowly."""
+
+
+class Step(NamedTuple):
+    """One step, as an observer sees it. Each array has an entry for each member that tried it.
+
+    Attributes:
+        positions: The members' places in the batch.
+        state: Their state before the step, at the times `t`.
+        accepted: Whether the step was good.
+        row: The row of the leg's record that the step filled, or -1.
+        guesses: Each stage's extrapolator, which has just seen its solution.
+    """
+
+    positions: Indices
+    state: Tensor
+    t: Array
+    size: Array
+    accepted: Mask
+    row: Indices
+    guesses: list[Extrapolator]
+
+
+Observer = Callable[[Step], None]
+
+
+def advance(
+    dynamics: Dynamics, batch: Batch, stop: int, observe: Observer | None = None
+) -> tuple[Batch, Table]:
+    """Evolve to the report time `stop`, calling `observe` after each step.
+
+    Return the new batch, and its record (member, time) for the report times after `batch.step`.
+    A member's rows are NaN once it has ended.
+    """
+    with dynamics.working(), np.errstate(all="ignore"):
+        if batch.step < 0:
+            return _measure_start(dynamics, batch)
+        leg = _Leg(dynamics, batch, stop)
+        while leg.is_under_way:
+            step = leg.take_step()
+            if observe:
+                observe(step)
+            leg.dismiss(step)
+        return leg.result()
+
+
+def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
+    instant = dynamics.instant(dynamics.cleaned(batch.state), batch.members, batch.t, {})
+    first = dynamics.measure(instant, probe=False, report=True)
+    endings, memory = dynamics.greet(first)
+    row = first | no_effort(len(batch.members))
+    started = replace(batch, state=instant.packed, step=0, memory=batch.memory | memory)
+    return _ended(started, endings), {name: row[name][:, None] for name in dynamics.columns}
+
+
+def _ended(batch: Batch, endings: dict[int, Ending]) -> Batch:
+    status, reason = list(batch.status), list(batch.reason)
+    for position, ending in endings.items():
+        if status[position] == RUNNING:
+            status[position], reason[position] = ending
+    return replace(batch, status=tuple(status), reason=tuple(reason))
+
+
+@dataclass
+class _Flight:
+    """The members that are under way. `reached` is the last report time of each."""
+
+    positions: Indices
+    reached: Indices
+    t: Array
+    fresh: Mask
+    diagnostics: Table
+    memory: Table
+    effort: Table
+
+    def select(self, kept: Mask) -> "_Flight":
+        def part(values: Any) -> Any:
+            return select(values, kept) if isinstance(values, dict) else values[kept]
+
+        return _Flight(**{name: part(values) for name, values in vars(self).items()})
+
+
+class _Leg:
+    """A leg in progress. Members leave the flight as they arrive or end, and cost no more work."""
+
+    def __init__(self, dynamics: Dynamics, batch: Batch, stop: int) -> None:
+        self._dynamics, self._batch, self._stop = dynamics, batch, stop
+        shape = len(batch.members), stop - batch.step
+        self._record = {name: np.full(shape, np.nan) for name in dynamics.columns}
+        self._final, self._final_t = list(batch.state.unbind(1)), batch.t.copy()
+        self._memory = {name: column.copy() for name, column in batch.memory.items()}
+        self._endings: dict[int, Ending] = {}
+        self._guesses, self._steps_taken = dynamics.guesses(), 0
+        places, count = batch.running, len(batch.running)
+        reached, fresh = np.full(count, batch.step), np.ones(count, dtype=bool)
+        memory = select(batch.memory, places)
+        self._flight = _Flight(
+            places, reached, batch.t[places], fresh, {}, memory, no_effort(count)
+        )
+        self.is_under_way = count > 0 and stop > batch.step
+        if self.is_under_way:
+            self._enter(dynamics.cleaned(batch.state[:, _index(places, batch.state)]))
+            self._flight.diagnostics = dynamics.measure(self._current, probe=True, report=False)
+
+    def _enter(self, state: Tensor) -> None:
+        flight = self._flight
+        members = self._batch.members[flight.positions]
+        self._current: Instant = self._dynamics.instant(state, members, flight.t, flight.memory)
+
+    def take_step(self) -> Step:
+        """Try a step of each member in flight, and record those that land on a report time."""
+        dynamics, flight = self._dynamics, self._flight
+        goal, t = dynamics.times[flight.reached + 1], flight.t
+        pace = np.nan_to_num(flight.diagnostics["pace"], posinf=0)
+        pace = np.maximum(pace, np.nan_to_num(flight.diagnostics.get("law_pace", 0), posinf=0))
+        count = np.maximum(np.ceil((goal - t) * pace - 1e-6), 1)
+        size, landed = (goal - t) / count, count == 1
+        end = np.where(landed, goal, t + size)
+
+        state, opening = self._current.packed, dynamics.open(self._current, self._guesses)
+        del self._current  # Its memory is needed for the later stages.
+        stepped = dynamics.step(opening, size, end, self._guesses)
+        del opening
+        self._current, self._steps_taken = stepped.end, self._steps_taken + 1
+        probe, before = self._steps_taken % _PROBE_INTERVAL == 0, flight.diagnostics
+        after = before | dynamics.measure(self._current, probe, report=bool(landed.any()))
+        endings, flight.memory = dynamics.judge(
+            Attempt(t, before, after, stepped, landed, flight.memory)
+        )
+        accepted = np.ones(len(t), dtype=bool)
+        for index, ending in endings.items():
+            accepted[index] = ending.status == FINISHED
+            self._endings[int(flight.positions[index])] = ending
+
+        flight.effort = add_effort(flight.effort, stepped.solves, flight.fresh)
+        flight.fresh, flight.diagnostics = landed & accepted, after
+        row = np.where(flight.fresh, flight.reached - self._batch.step, -1)
+        self._write_rows(row)
+        flight.reached, flight.t = flight.reached + flight.fresh, np.where(accepted, end, t)
+        return Step(flight.positions, state, t, size, accepted, row, self._guesses)
+
+    def _write_rows(self, row: Indices) -> None:
+        flight, landed = self._flight, row >= 0
+        if landed.any():
+            values = flight.diagnostics | effort_columns(flight.effort)
+            places = flight.positions[landed], row[landed]
+            for name, column in self._record.items():
+                column[places] = values[name][landed]
+
+    def dismiss(self, step: Step) -> None:
+        """Keep the last good fields of those that have arrived or ended, and go on without them."""
+        flight, state = self._flight, self._current.packed
+        has_ended = np.array([place in self._endings for place in flight.positions.tolist()])
+        leaving = has_ended | (flight.reached == self._stop)
+        if not leaving.any():
+            return
+        for index in np.flatnonzero(leaving).tolist():
+            good = state if step.accepted[index] else step.state
+            self._final[flight.positions[index]] = good[:, index].clone()
+        self._final_t[flight.positions[leaving]] = flight.t[leaving]
+        for name, column in self._memory.items():
+            column[flight.positions[leaving]] = flight.memory[name][leaving]
+        self._flight, self.is_under_way = flight.select(~leaving), not leaving.all()
+        if self.is_under_way:
+            kept = _index(np.flatnonzero(~leaving), state)
+            for guess in self._guesses:
+                guess.keep(kept)
+            self._enter(state[:, kept])
+
+    def result(self) -> tuple[Batch, Table]:
+        """Return the batch at the leg's end, and the record."""
+        state = torch.stack(self._final, dim=1)
+        batch = replace(
+            self._batch, state=state, step=self._stop, t=self._final_t, memory=self._memory
+        )
+        return _ended(batch, self._endings), self._record
+
+
+def _index(indices: Indices, like: Tensor) -> Tensor:
+    return to_device(indices, like, torch.int64)

@@ -1,0 +1,76 @@
+"""Writing an ensemble's fields: `final.h5`, and snapshots with their XDMF."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import torch
+
+from torch_offshell.evolution.batch import Batch
+from torch_offshell.io.files import replacing, write_text
+from torch_offshell.io.slices.native import description
+from torch_offshell.io.xdmf import xdmf
+from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.stage import Selection
+from torch_offshell.relativity.system import System
+
+
+class Ensemble(NamedTuple):
+    """All members' latest slices, and their equations on the grid that the files are to have."""
+
+    batches: Sequence[Batch]
+    system: System
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return sum(len(batch.members) for batch in self.batches)
+
+    def state(self, batch: Batch) -> State:
+        """Return a batch's fields."""
+        return State(self.system.layout, resample(batch.state, self.system.grid.shape))
+
+
+def write_fields(path: Path, ensemble: Ensemble) -> None:
+    """Write each member's latest slice as one slice file, a chunk at a time."""
+    attributes, parameters = description(ensemble.system.grid.box, ensemble.system.matter)
+    # Through a Python file, so that a full disk is an OSError and not HDF5's own failure.
+    with replacing(path) as partial, partial.open("w+b") as file, h5py.File(file, "w") as output:
+        output.attrs.update(attributes)
+        output.update(parameters)
+        for batch in ensemble.batches:
+            arrays = {name: a.numpy() for name, a in ensemble.state(batch).to_arrays().items()}
+            for name, array in (arrays | {"t": batch.t}).items():
+                shape = ensemble.size, *array.shape[1:]
+                dataset = output.require_dataset(name, shape, np.float64)
+                for member, values in zip(batch.members, array, strict=True):
+                    dataset[member] = values
+
+
+def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
+    """Write the slices at `time` as a slice file, with an XDMF file for viewers beside it."""
+    folder.mkdir(exist_ok=True)
+    path, system = folder / f"t_{time!r}.h5", ensemble.system
+    write_fields(path, ensemble)
+    layout, shown = system.layout.with_gauge(), []
+    names = [
+        f"{field.name}_{suffix}" if suffix else field.name
+        for field in layout.fields
+        for suffix in field.suffixes
+    ]
+    names += ["H", "M_x", "M_y", "M_z"]
+    with h5py.File(path, "r+", locking=False) as output:
+        for batch in ensemble.batches:
+            packed = ensemble.state(batch).packed
+            for place in np.flatnonzero(batch.t == time):
+                member = int(batch.members[place])
+                selection = Selection(torch.tensor([member], device="cpu"), ensemble.size)
+                stage = system.stage(packed[:, place : place + 1], selection)
+                scalars = torch.cat([stage.stored.arranged(layout).packed, stage.constraints])
+                for name, scalar in zip(names, scalars[:, 0], strict=True):
+                    output[f"view/{member}/{name}"] = scalar.numpy().T  # XDMF has x vary fastest.
+                shown.append(member)
+    write_text(path.with_suffix(".xdmf"), xdmf(path.name, time, sorted(shown), names, system.grid))

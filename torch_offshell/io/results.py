@@ -1,0 +1,125 @@
+"""A run's results in memory, and what can be read off them for each member."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+OUTCOMES = ("decay_rate_h", "decay_rate_m", "floor", "t_floor")
+
+_FLOOR_SHARE = 0.5
+"""A norm is on its floor once its part outside the band is this share of its part inside."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run's results, as NumPy arrays.
+
+    Attributes:
+        path: The run's folder.
+        settings: The content of `study.toml`.
+        environment: The content of `run.json`: the format, the versions and the device.
+        t: The report times, (time,).
+        norms: Each column of `norms.csv` by name, (member, time). NaN follows a member's last row.
+        parameters: Each numeric parameter by name, (member,).
+        members: Each column of `members.csv` by name, (member,), the parameters included.
+        spectra: `violation` and `fields` of each member's latest slice, (member, shell).
+    """
+
+    path: Path
+    settings: dict[str, Any]
+    environment: dict[str, Any]
+    t: Array
+    norms: dict[str, Array]
+    parameters: dict[str, Array]
+    members: dict[str, NDArray[Any]]
+    spectra: dict[str, Array]
+
+    @property
+    def l2_h(self) -> Array:
+        """The norm of H, (member, time)."""
+        return self.norms["l2_h"]
+
+    @property
+    def l2_m(self) -> Array:
+        """The norm of M_a, (member, time)."""
+        return self.norms["l2_m"]
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        """Each member's status, which is `running` until it has ended."""
+        return tuple(self.members["status"].tolist())
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r}, members={len(self.l2_h)}, times={len(self.t)})"
+
+
+def swept(parameters: dict[str, Array]) -> list[str]:
+    """Return the names of the parameters that differ between members."""
+    return [name for name, values in parameters.items() if np.ptp(values) > 0]
+
+
+def describe(run: Run, member: int, separator: str = " ") -> str:
+    """Tell a member from the others by its method and swept parameters. Holds no user's text."""
+    values = (f"{name}={run.parameters[name][member]:.6g}" for name in swept(run.parameters))
+    return separator.join([run.members["method"][member], *values])
+
+
+def by_method(run: Run) -> dict[str, NDArray[np.int64]]:
+    """Return the indices of each method's members."""
+    methods = run.members["method"]
+    return {name: np.flatnonzero(methods == name) for name in dict.fromkeys(methods.tolist())}
+
+
+def observables(run: Run) -> list[str]:
+    """Return the columns of the norms that describe the spacetime, and not the solver's work."""
+    return list(run.environment.get("observables", []))
+
+
+def last_row(run: Run, column: str) -> Array:
+    """Return each member's latest value of a column, or NaN if it has no row yet."""
+    last = np.isfinite(run.l2_h).sum(axis=1) - 1
+    return run.norms[column][np.arange(len(last)), last]
+
+
+def lawful_norm(run: Run, which: str) -> Array:
+    """Return the norm `h` or `m` that the law asks for, by integrating its rate of change."""
+    rate = run.norms[f"law_rate_{which}"]
+    exponent = np.cumsum((rate[:, 1:] + rate[:, :-1]) / 2 * np.diff(run.t), axis=1)
+    with np.errstate(over="ignore"):
+        return run.norms[f"l2_{which}"][:, :1] * np.exp(np.pad(exponent, ((0, 0), (1, 0))))
+
+
+def outcomes(run: Run) -> dict[str, Array]:
+    """Return the columns of `members.csv` that follow `reason`. docs/files.md defines them."""
+    violation = np.hypot(run.l2_h, run.l2_m)
+    wave_number = np.pi * np.max(np.divide(run.settings["n"], run.settings["box"]))
+    round_off = 1e-14 * wave_number**2
+    on_floor, result = np.zeros_like(violation, dtype=bool), {}
+    for which in "hm":
+        norm, outside = run.norms[f"l2_{which}"], run.norms[f"outside_{which}"]
+        truncated = outside > _FLOOR_SHARE * run.norms[f"inside_{which}"]
+        # A norm that is nothing beside the other one is not worth a finer grid.
+        on_floor |= truncated & (outside > round_off) & (norm > 1e-3 * violation)
+        usable = np.logical_and.accumulate((norm > round_off) & ~truncated, axis=1)
+        result[f"decay_rate_{which}"] = -_slope(run.t, np.log(np.where(usable, norm, 1)), usable)
+    result["floor"] = np.hypot(last_row(run, "outside_h"), last_row(run, "outside_m"))
+    settled = np.logical_and.accumulate((on_floor | np.isnan(violation))[:, ::-1], axis=1)[:, ::-1]
+    settled &= on_floor
+    result["t_floor"] = np.where(settled.any(axis=1), run.t[settled.argmax(axis=1)], np.nan)
+    labels = itertools.takewhile(lambda name: name != "status", run.members)
+    taken = set(labels)
+    return result | {name: last_row(run, name) for name in observables(run) if name not in taken}
+
+
+def _slope(t: Array, values: Array, usable: NDArray[np.bool_]) -> Array:
+    """Fit a line to each member's usable values. Fewer than two give NaN."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centre = (t * usable).sum(axis=1, keepdims=True) / usable.sum(axis=1, keepdims=True)
+        offsets = (t - centre) * usable
+        return np.asarray((offsets * values).sum(axis=1) / (offsets**2).sum(axis=1))

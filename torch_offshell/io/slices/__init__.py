@@ -1,0 +1,1 @@
+"""Slice files, a format a file."""

@@ -1,0 +1,50 @@
+"""How our own slice files describe the box and the matter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torch_offshell.io.files import FORMAT
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.spectral.grid import Box
+from torch_offshell.relativity.matter.matter import Matter
+
+_PARAMETER = "parameter_"
+_PLAIN_PARAMETERS = ("Lambda", "w")
+
+
+def description(box: Box, matter: Matter) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the attributes, and the parameters, which may be too long to be attributes."""
+    attributes: dict[str, Any] = {"box": box, "format": FORMAT, "kappa": matter.kappa}
+    if matter.scalars:
+        attributes["scalars"] = ",".join(matter.scalars)
+    if matter.potential is not None:
+        attributes["potential"] = matter.potential
+    parameters = {
+        name if name in _PLAIN_PARAMETERS else _PARAMETER + name: value.detach().cpu().numpy()
+        for name, value in matter.own_values().items()
+    }
+    return attributes, parameters
+
+
+def describes_matter(name: str) -> bool:
+    """Whether an entry of this name is one that `read_matter` reads."""
+    known = ("kappa", "scalars", "potential", *_PLAIN_PARAMETERS)
+    return name in known or name.startswith(_PARAMETER)
+
+
+def read_matter(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `Matter` that a file's entries give."""
+    found: dict[str, Any] = {"parameters": {}}
+    for name in filter(describes_matter, entries):
+        values = np.asarray(entries[name]).ravel()
+        if name in ("scalars", "potential"):
+            text = ",".join(v.decode() if isinstance(v, bytes) else str(v) for v in values.tolist())
+            found[name] = [part.strip() for part in text.split(",")] if name == "scalars" else text
+        elif name == "kappa":
+            (found[name],) = values.astype(float).tolist()
+        else:
+            is_uniform = len(values) and (values == values[0]).all()
+            found["parameters"][name.removeprefix(_PARAMETER)] = values[0] if is_uniform else values
+    return found

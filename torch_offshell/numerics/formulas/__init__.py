@@ -1,0 +1,1 @@
+"""Users' formulas: text that is parsed into a tree of allowed operations, and never run as code."""

@@ -1,0 +1,1 @@
+"""Pointwise formulas: their tracing, their derivatives and their compilation."""

@@ -1,0 +1,127 @@
+"""Pointwise formulas, run operation by operation or fused by `torch.compile`."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.kernels.compiler import fuse
+from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
+from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.kernels.tracing import Formula, Program, trace, trace_reverse
+
+_FUSED = ContextVar("fused", default=False)
+
+
+@contextmanager
+def fusion(enabled: bool) -> Iterator[None]:
+    """Run the kernels that are called in this block compiled, or eagerly."""
+    token = _FUSED.set(enabled)
+    try:
+        yield
+    finally:
+        _FUSED.reset(token)
+
+
+class Kernel:
+    """Turns a formula on lists of components into a function on stacked tensors.
+
+    Arguments are (..., member, nx, ny, nz), and reach the formula as flat lists over the leading
+    dimensions. Each list that it returns becomes a tensor (component, member, nx, ny, nz).
+
+    The formula is traced once to straight-line code, which both paths run. Members and points are
+    one flat dimension there, so a single compilation serves every grid and every batch.
+    """
+
+    compiler_failed = False
+
+    def __init__(self, formula: Formula) -> None:
+        self._formula = formula
+        self._eager: Program | None = None
+        self._compiled: dict[torch.device, Program] = {}
+        self._reversed: dict[tuple[tuple[bool, ...], ...], Program] = {}
+        self._tangents: dict[tuple[bool, ...], Kernel] = {}
+        self.__doc__ = formula.__doc__
+
+    def __call__(self, *fields: Tensor) -> list[Tensor]:
+        """Evaluate the formula at every point of every member."""
+        shape = fields[0].shape[-4:]
+        points = math.prod(shape)
+        flat = [field.reshape(-1, points) for field in fields]
+        if self._eager is None:
+            self._eager = trace(self._formula, [len(field) for field in flat])
+        program = self._eager
+        if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
+            program = partial(_Differentiable.apply, self, program)
+        elif _FUSED.get() and points > 1 and not Kernel.compiler_failed:
+            flat = [field.contiguous() for field in flat]
+            program = self._compiled.get(flat[0].device) or self._compile(program, flat)
+        return [result.view(-1, *shape) for result in program(*flat)]
+
+    def tangent(self, *fields: Tensor | Dual) -> list[Tensor]:
+        """Return the derivative of the results along the slopes of the arguments that are dual."""
+        varied = tuple(isinstance(field, Dual) for field in fields)
+        if varied not in self._tangents:
+            self._tangents[varied] = Kernel(partial(_tangent, self._formula, varied))
+        slopes = (field.slope for field in fields if isinstance(field, Dual))
+        return self._tangents[varied](*map(value_of, fields), *slopes)
+
+    def reverse(
+        self, flat: Sequence[Tensor], gradients: Sequence[Tensor | None], wanted: tuple[bool, ...]
+    ) -> Sequence[Tensor]:
+        """Return the gradients of the `wanted` arguments, from those of the results."""
+        key = tuple(gradient is not None for gradient in gradients), wanted
+        if key not in self._reversed:
+            self._reversed[key] = trace_reverse(self._formula, [len(f) for f in flat], *key)
+        return self._reversed[key](*flat, *(g for g in gradients if g is not None))
+
+    def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
+        try:
+            compiled = fuse(eager, flat)
+        except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
+            Kernel.compiler_failed = True
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            logging.getLogger("torch_offshell").warning(
+                "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
+            )
+            return eager
+        self._compiled[flat[0].device] = compiled
+        return compiled
+
+
+def _tangent(
+    formula: Formula, varied: tuple[bool, ...], *arguments: list[Scalar]
+) -> list[list[Scalar]]:
+    slopes = iter(arguments[len(varied) :])
+    lifted = [
+        duals(values, next(slopes)) if is_varied else values
+        for values, is_varied in zip(arguments, varied, strict=False)
+    ]
+    return [[slope_of(component) for component in result] for result in formula(*lifted)]
+
+
+class _Differentiable(torch.autograd.Function):
+    """A kernel as a single node of autograd's graph."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, program: Program, *flat: Tensor) -> tuple[Tensor, ...]:
+        ctx.kernel = kernel
+        ctx.save_for_backward(*flat)
+        ctx.set_materialize_grads(False)
+        return tuple(program(*flat))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        # Not needs_input_grad: a transposed solve wants the unknowns' gradient alone.
+        wanted = tuple(
+            node is not None and torch._C._will_engine_execute_node(node)
+            for node, _ in ctx.next_functions
+        )
+        found = iter(ctx.kernel.reverse(ctx.saved_tensors, gradients, wanted))
+        return None, None, *(next(found) if is_wanted else None for is_wanted in wanted)

@@ -1,0 +1,1 @@
+"""Runge-Kutta schemes, a tableau a file."""

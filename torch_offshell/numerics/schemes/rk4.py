@@ -1,0 +1,13 @@
+"""The classical fourth-order Runge-Kutta scheme."""
+
+from torch_offshell.numerics.schemes.scheme import SCHEMES, Scheme
+
+RK4 = Scheme(
+    nodes=(0.0, 0.5, 0.5, 1.0),
+    matrix=((), (0.5,), (0.0, 0.5), (0.0, 0.0, 1.0)),
+    weights=(1 / 6, 1 / 3, 1 / 3, 1 / 6),
+    order=4,
+    courant_limit=2.3,  # It turns unstable at 2.8.
+    rate_limit=0.4,  # An error of 1e-4 a step.
+)
+SCHEMES.add("rk4", RK4)

@@ -1,0 +1,1 @@
+"""Batched GMRES, its first guesses and its derivative."""

@@ -1,0 +1,172 @@
+"""Restarted GMRES on a batch of independent systems.
+
+It departs from the textbook (Saad and Schultz, 1986) as follows.
+
+- Each member has its own count and status. One that is done is masked and keeps its solution.
+- Success is judged on b - A x, recomputed after each cycle, never on the recurrence's estimate.
+- Every threshold is relative, so right-hand sides of any size behave alike.
+- A first guess or a cycle that makes the residual worse is discarded.
+- The small least-squares problems live on the host. Fetching an iteration's Hessenberg column is
+  its only synchronisation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array, to_device, to_host
+
+LinearMap = Callable[[Tensor], Tensor]
+
+CONVERGED, OUT_OF_ITERATIONS, STAGNATED, NOT_FINITE = range(4)
+STATUS_NAMES = ("converged", "out of iterations", "stagnated", "not finite")
+
+_LEAST_PROGRESS = 1e-4
+"""A cycle that lowers the residual by a smaller fraction has stagnated."""
+
+
+class Solution(NamedTuple):
+    """What `solve` returns: the vectors on the device and each member's statistics on the host."""
+
+    x: Tensor
+    remainder: Tensor  # b - A x
+    status: NDArray[np.int64]
+    iterations: NDArray[np.int64]
+    residual: Array
+    b_norm: Array
+
+
+@torch.no_grad()
+def solve(
+    operator: LinearMap,
+    b: Tensor,
+    x0: Tensor | None,
+    tolerance: float | Array,
+    restart: int,
+    max_iterations: int,
+    preconditioner: LinearMap | None = None,
+) -> Solution:
+    """Run GMRES on vectors (member, size), without checking the arguments."""
+    x = torch.zeros_like(b) if x0 is None else x0
+    r = b if x0 is None else b - operator(x0)
+    b_norm, r_norm = _lengths(b, r)
+    useless = ~(r_norm <= b_norm)
+    if useless.any():
+        x, r = _choose(useless, torch.zeros_like(b), x), _choose(useless, b, r)
+        r_norm = np.where(useless, b_norm, r_norm)
+
+    target = tolerance * b_norm
+    status = np.where(np.isfinite(b_norm), CONVERGED, NOT_FINITE)
+    iterations = np.zeros(len(b), dtype=np.int64)
+    active = r_norm > target
+    precondition = preconditioner or (lambda vector: vector)
+    while active.any():
+        allowed = np.where(active, np.minimum(restart, max_iterations - iterations), 0)
+        step, taken, finite = _cycle(
+            lambda vector: operator(precondition(vector)), r, r_norm, target, allowed
+        )
+        iterations += taken
+        trial_x = x + precondition(step)
+        trial_r = b - operator(trial_x)
+        (trial_norm,) = _lengths(trial_r)
+        stalled = ~(trial_norm < (1 - _LEAST_PROGRESS) * r_norm)
+        # A member that is done took a step of zero, so it may keep the trial as well.
+        accepted = np.where(active, trial_norm < r_norm, trial_norm <= r_norm)
+        x, r = _choose(accepted, trial_x, x), _choose(accepted, trial_r, r)
+        r_norm = np.where(accepted, trial_norm, r_norm)
+        active &= r_norm > target
+        for code, met in (
+            (NOT_FINITE, ~(finite & np.isfinite(trial_norm))),
+            (OUT_OF_ITERATIONS, iterations >= max_iterations),
+            (STAGNATED, stalled),
+        ):
+            status[active & met] = code
+            active &= ~met
+    return Solution(x, r, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm), b_norm)
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=1)
+
+
+def _lengths(*batches: Tensor) -> Array:
+    """Return each batch's norms, measured again on a scaled copy if squares under- or overflow."""
+    lengths = to_host(torch.stack([_norm(vectors) for vectors in batches]))
+    limits = torch.finfo(batches[0].dtype)
+    unsafe = ~((lengths > limits.tiny**0.5 / limits.eps) & (lengths < np.inf))
+    if unsafe.any():
+        stacked = torch.stack(batches)
+        unit = stacked.abs().amax(dim=2, keepdim=True).clamp_min(limits.tiny)
+        scaled = torch.linalg.vector_norm(stacked / unit, dim=2) * unit[:, :, 0]
+        lengths = np.where(unsafe, to_host(scaled), lengths)
+    return lengths
+
+
+def _choose(mask: NDArray[np.bool_], chosen: Tensor, other: Tensor) -> Tensor:
+    if mask.all():
+        return chosen
+    return torch.where(to_device(mask[:, None], chosen, torch.bool), chosen, other)
+
+
+def _normalise(vectors: Tensor, norms: Array, live: NDArray[np.bool_]) -> Tensor:
+    """Scale the live members to unit length, and zero the others, which may hold NaN."""
+    scaled = vectors / to_device(np.where(live, norms, 1)[:, None], vectors)
+    return scaled if live.all() else _choose(live, scaled, torch.zeros_like(scaled))
+
+
+def _cycle(
+    operator: LinearMap, r: Tensor, r_norm: Array, target: Array, allowed: NDArray[np.int64]
+) -> tuple[Tensor, NDArray[np.int64], NDArray[np.bool_]]:
+    """Minimise |r - A step| over a Krylov space. Return the step, the counts and who is finite."""
+    members, depth = len(r), int(allowed.max())
+    round_off = 10 * torch.finfo(r.dtype).eps
+    # The Hessenberg matrix is kept factored: `rotation` is the product of the Givens rotations.
+    rotation = np.tile(np.eye(depth + 1), (members, 1, 1))
+    triangle = np.tile(np.eye(depth), (members, 1, 1))
+    projected = np.zeros((members, depth))
+    operator_size = np.zeros(members)
+    taken = np.zeros(members, dtype=np.int64)
+    finite = np.ones(members, dtype=bool)
+    live = allowed > 0
+    basis: list[Tensor] = []
+    vector, length = r, r_norm
+    while live.any():
+        j = len(basis)
+        basis.append(_normalise(vector, length, live))
+        vector, overlaps = operator(basis[j]), []
+        for earlier in basis:
+            overlaps.append(torch.linalg.vecdot(earlier, vector))
+            vector = torch.addcmul(vector, earlier, overlaps[-1][:, None], value=-1)
+        column = to_host(torch.stack([*overlaps, _norm(vector)], dim=1))
+        taken += live
+        finite &= ~live | np.isfinite(column).all(axis=1)
+        live &= finite
+        column[~live] = 0
+        length = column[:, -1]
+        operator_size = np.maximum(operator_size, np.abs(column).max(axis=1))
+        rotated = (rotation[:, : j + 1, : j + 1] * column[:, None, :-1]).sum(axis=2)
+        pivot = np.hypot(rotated[:, j], length)
+        live &= pivot > round_off * operator_size  # Else A is singular on this space.
+        pivot = np.where(live, pivot, 1)
+        cosine, sine = rotated[:, j, None] / pivot[:, None], length[:, None] / pivot[:, None]
+        upper, lower = rotation[:, j], rotation[:, j + 1]
+        rotation[:, j], rotation[:, j + 1] = (
+            cosine * upper + sine * lower,
+            cosine * lower - sine * upper,
+        )
+        rotated[:, j] = pivot
+        triangle[live, : j + 1, j] = rotated[live]
+        projected[live, j] = r_norm[live] * rotation[live, j, 0]
+        live &= r_norm * np.abs(rotation[:, j + 1, 0]) > target
+        live &= (length > round_off * operator_size) & (taken < allowed)
+
+    used = len(basis)
+    weights = to_device(np.linalg.solve(triangle[:, :used, :used], projected[:, :used, None]), r)
+    step = basis[0] * weights[:, 0]
+    for j in range(1, used):
+        step.addcmul_(basis[j], weights[:, j])
+    return step, taken, finite

@@ -1,0 +1,1 @@
+"""Periodic grids, derivatives and bands of Fourier modes."""

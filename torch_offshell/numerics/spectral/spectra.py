@@ -1,0 +1,66 @@
+"""Spectral resampling, and the spectra that show how well a field is resolved."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.spectral.grid import SPACE, Grid, Shape, along_axis
+
+
+def resample(field: Tensor, shape: Shape) -> Tensor:
+    """Interpolate (..., nx, ny, nz) onto another grid, dropping the modes that it cannot hold."""
+    for dim, new in zip(SPACE, shape, strict=True):
+        old = field.shape[dim]
+        if new == old:
+            continue
+        shared = min(old, new)
+        field_hat = torch.fft.rfft(field, dim=dim, norm="forward").narrow(dim, 0, shared // 2 + 1)
+        if shared % 2 == 0:
+            # The coarser grid's Nyquist coefficient stands for both of the modes ±k.
+            field_hat.select(dim, -1).mul_(0.5 if new > old else 2.0)
+        field = torch.fft.irfft(field_hat, n=new, dim=dim, norm="forward")
+    return field
+
+
+def shell_spectrum(fields: Tensor) -> Tensor:
+    """Split the L2 norm of (component, member, nx, ny, nz) by mode, giving (member, shell).
+
+    Shell s holds the modes whose largest index on any axis is s, so the filter's edge is a shell's.
+    """
+    grid = Grid(fields.shape[-3:], device=fields.device)
+    x, y, z = _mode_numbers(grid)
+    power = _power(fields).sum(0)
+    return _sum_by_shell(power, x.maximum(y).maximum(z), max(grid.shape) // 2 + 1).sqrt()
+
+
+def power_spectrum(field: Tensor, grid: Grid) -> Tensor:
+    """Return P(k) = volume ⟨|f_k|²⟩ of (..., nx, ny, nz), as (..., shell).
+
+    Shell s averages the modes with |k| nearest to 2π s / L, where L is the longest side that has
+    more than one point.
+    """
+    longest = max(grid.box[axis] for axis in grid.axes or [0])
+    x, y, z = (m * longest / side for m, side in zip(_mode_numbers(grid), grid.box, strict=True))
+    shells, count = (x * x + y * y + z * z).sqrt().round(), max(grid.shape) // 2 + 1
+    modes = _sum_by_shell(torch.ones_like(shells), shells, count)
+    return _sum_by_shell(_power(field), shells, count) * math.prod(grid.box) / modes.clamp_min(1)
+
+
+def _mode_numbers(grid: Grid) -> list[Tensor]:
+    return [
+        along_axis(torch.minimum(grid.arange(0, n), n - grid.arange(0, n)), axis)
+        for axis, n in enumerate(grid.shape)
+    ]
+
+
+def _power(field: Tensor) -> Tensor:
+    return torch.view_as_real(torch.fft.fftn(field, dim=SPACE, norm="forward")).square().sum(-1)
+
+
+def _sum_by_shell(values: Tensor, shells: Tensor, count: int) -> Tensor:
+    """Sum in a fixed order. On a GPU `index_add_` has none, so its bits differ from run to run."""
+    ordered, order = shells.flatten().sort(stable=True)
+    edges = torch.searchsorted(ordered, torch.arange(1, count + 1, device=shells.device) - 0.5)
+    parts = values.flatten(-3)[..., order].tensor_split(edges.tolist(), dim=-1)
+    return torch.stack([part.sum(-1) for part in parts[:count]], dim=-1)

@@ -1,0 +1,60 @@
+"""The observables that a run records at each report time, and the condition that ends it early."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import InputError
+from torch_offshell.numerics.formulas.formula import Formula
+from torch_offshell.observables.observable import Probe
+
+STANDARD = ("relative_h", "relative_m", "efolds", "mean_K", "mean_energy")
+"""What every run records, besides the diagnostics."""
+
+Column = Formula | Callable[[Probe], Tensor]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The user's `own` observables, each of which may use those before it, and `until`."""
+
+    own: Mapping[str, Column] = field(default_factory=dict)
+    until: Formula | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The recorded observables."""
+        return (*STANDARD, *self.own)
+
+    def measure(self, at: Probe, names: Collection[str]) -> dict[str, Tensor]:
+        """Return those of these observables, or `until`, that exist, each (member,)."""
+        own = {**self.own, "until": self.until} if self.until else self.own
+        values = {name: at[name].flatten() for name in names if name not in (*own, "until")}
+        if any(name in own for name in names):
+            for name, column in own.items():
+                value = column(at.scope()) if isinstance(column, Formula) else column(at)
+                at.extra[name] = _one_number(name, value, at)
+            values |= {name: at.extra[name].flatten() for name in own if name in names}
+        return values
+
+    def require_usable(self, at: Probe) -> None:
+        """Refuse a formula that is mistaken, or not finite on this slice."""
+        if self.until and not self.until.is_condition:
+            raise InputError(f'until must be a condition, such as "efolds > 50": {self.until.text}')
+        for name, column in (*self.own.items(), ("until", self.until)):
+            if column:
+                value = column.checked(at.scope()) if isinstance(column, Formula) else column(at)
+                at.extra[name] = _one_number(name, value, at)
+
+
+def _one_number(name: str, value: Tensor | float, at: Probe) -> Tensor:
+    like = at.stage.curvature.fields
+    tensor, count = torch.as_tensor(value, dtype=like.dtype, device=like.device), like.shape[1]
+    if tensor.shape not in ((), (count,), (count, 1, 1, 1), (1, 1, 1, 1)):
+        raise InputError(
+            f"{name} must be one number for each member, but it varies over the grid. Reduce it "
+            "with mean, rms, std, min or max."
+        )
+    return tensor.reshape(-1, 1, 1, 1).expand(count, 1, 1, 1)

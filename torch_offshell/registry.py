@@ -1,0 +1,55 @@
+"""Named choices, such as the methods or the slicings, that grow by adding a file."""
+
+import pkgutil
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from typing import TypeVar
+
+from torch_offshell.errors import unknown
+
+Entry = TypeVar("Entry")
+
+
+class Registry(Mapping[str, Entry]):
+    """The entries that the modules of `package` add, all of which are imported on first use."""
+
+    def __init__(self, kind: str, package: str | None = None) -> None:
+        self._kind, self._package = kind, package
+        self._entries: dict[str, Entry] = {}
+
+    def add(self, name: str, entry: Entry) -> None:
+        """Register an entry."""
+        if name in self._entries:
+            raise ValueError(f"There are two of the {self._kind} {name!r}.")
+        self._entries[name] = entry
+
+    def find(self, name: object) -> str | None:
+        """Return the registered spelling of a name that is given in any letter case."""
+        return next((known for known in self if known.lower() == str(name).lower()), None)
+
+    def spelling(self, name: object) -> str:
+        """Do `find`, and refuse a name that is not there."""
+        known = self.find(name)
+        if known is None:
+            raise unknown(self._kind, name, self)
+        return known
+
+    def named(self, name: object) -> Entry:
+        """Return the entry that a user's word stands for."""
+        return self[self.spelling(name)]
+
+    def _loaded(self) -> dict[str, Entry]:
+        if package := self._package:
+            for module in pkgutil.iter_modules(import_module(package).__path__):
+                import_module(f"{package}.{module.name}")
+            self._package = None
+        return self._entries
+
+    def __getitem__(self, name: str) -> Entry:
+        return self._loaded()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted(self._loaded()))
+
+    def __len__(self) -> int:
+        return len(self._loaded())

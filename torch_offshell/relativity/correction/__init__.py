@@ -1,0 +1,1 @@
+"""The linearised constraints, and the change of the fields that their solution makes."""

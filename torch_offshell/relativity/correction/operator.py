@@ -1,0 +1,110 @@
+"""The paper's linearised constraints, and the terms that their solution adds to York's equations.
+
+The unknowns are u = (Φ, W_a), and (LW)_ab = D_a W_b + D_b W_a - 2 g_ab D_c W^c / 3.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.relativity.riemann import (
+    christoffel,
+    connection_terms,
+    contracted,
+    trace_of_product,
+)
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.tensors import (
+    AXES,
+    PAIRS,
+    Components,
+    define,
+    dot,
+    flat,
+    product,
+    rows,
+    symmetric,
+    total,
+)
+
+
+@Kernel
+def _operator_terms(
+    unknowns: Components,
+    gradient: Components,
+    inverse_metric: Components,
+    symbols: Components,
+    momentum_flux: Components,
+    potentials: Components,
+) -> list[Components]:
+    """The operator as source + ∂_c flux^c, where flux^c = (-8 D^c Φ, (LW)^c_a)."""
+    (Phi, *W), du, inverse = unknowns, rows(gradient), symmetric(inverse_metric)
+    Gamma = christoffel(symbols)
+    strain = define(lambda a, b: du[a][1 + b] + du[b][1 + a] - 2 * dot(Gamma[a][b], W))
+    LW = product(inverse, strain)
+    third_of_trace = total(LW[a][a] for a in AXES) * (1 / 3)
+    for a in AXES:
+        LW[a][a] = LW[a][a] - third_of_trace
+    Phi_flux = [-8 * dot(row, [du[a][0] for a in AXES]) for row in inverse]
+    # The flux of M_a is K^c_a - δ^c_a K. Against the trace-free LW it counts as K^c_a.
+    K_mixed = rows(momentum_flux)
+    sources = [
+        dot(contracted(Gamma), Phi_flux) - 2 * trace_of_product(K_mixed, LW),
+        *connection_terms(LW, Gamma),
+    ]
+    return [
+        [source + potential * Phi for source, potential in zip(sources, potentials, strict=True)],
+        flat([[Phi_flux[c], *LW[c]] for c in AXES]),
+    ]
+
+
+@Kernel
+def _corrected(
+    rates: Components, fields: Components, trace_K: Components, Phi: Components, flux: Components
+) -> list[Components]:
+    """Add 4 g_ab Φ to ∂t g_ab, and (LW)_ab - 2 (K_ab - K g_ab) Φ to ∂t K_ab."""
+    (g, K), LW = map(symmetric, rows(fields, 2)), [row[1:] for row in rows(flux)]
+    twice, four_times = 2 * Phi[0], 4 * Phi[0]
+    terms = [g[a][b] * four_times for a, b in PAIRS] + [
+        dot(g[a], [row[b] for row in LW]) - (K[a][b] - trace_K[0] * g[a][b]) * twice
+        for a, b in PAIRS
+    ]
+    return [[rate + term for rate, term in zip(rates, terms, strict=True)]]
+
+
+class LinearisedConstraints:
+    """The operator L on one slice.
+
+        (L u)_0 = -8 D² Φ - 2 K^ab (LW)_ab - (4 K² - 12 K_ab K^ab + 4 R) Φ
+        (L u)_a = D^b (LW)_ab - 6 (D^b K_ab - D_a K / 3) Φ
+
+    `potentials` holds the four factors of Φ, written with the constraints.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        self.curvature = curvature = stage.curvature
+        H, M = curvature.constraints.split([1, 3])
+        K_gradient = curvature.grid.gradient(curvature.local.trace_K)
+        of_H = H.add(curvature.local.K_squared, alpha=-2).mul_(-4)
+        self.potentials = torch.cat([of_H, M.mul(-6).sub_(K_gradient, alpha=4)])
+
+    def apply(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return L u, and the flux that `correct` needs, for u of (4, member, nx, ny, nz)."""
+        local, grid = self.curvature.local, self.curvature.grid
+        source, flux = _operator_terms(
+            unknowns,
+            grid.gradient(unknowns),
+            local.inverse,
+            local.Gamma,
+            local.momentum_flux,
+            self.potentials,
+        )
+        return grid.add_divergence_(source, flux.unflatten(0, (3, 4))), flux
+
+    def correct(self, rates: Tensor, Phi: Tensor, flux: Tensor, tau: Tensor | None) -> Tensor:
+        """Return ∂t (g, K) with the correction added, and g_ab τ / 3 for a uniform τ, (member,)."""
+        fields = self.curvature.fields
+        (corrected,) = _corrected(rates, fields, self.curvature.local.trace_K, Phi, flux)
+        if tau is not None:
+            corrected[6:].addcmul_(fields[:6], tau.view(-1, 1, 1, 1), value=1 / 3)
+        return corrected

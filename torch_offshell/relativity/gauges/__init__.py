@@ -1,0 +1,1 @@
+"""Slicings and shifts, one a file."""

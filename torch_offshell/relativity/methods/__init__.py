@@ -1,0 +1,1 @@
+"""The ways to make the constraints follow a law, one a file."""

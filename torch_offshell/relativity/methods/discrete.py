@@ -1,0 +1,38 @@
+"""The paper's method, applied to the constraints as they are really computed."""
+
+import torch
+
+from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.relativity import adm
+from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.stage import Stage
+
+
+class Discrete(Method):
+    """York's rates are filtered, and Λ = law - DC[those rates] is solved within the band."""
+
+    def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
+        """Return the corrected rates.
+
+        Each stage builds its own preconditioner, because that is part of these equations.
+        """
+        system, band = stage.system, stage.system.band
+        demand = system.law.rates(stage.constraints, stage)
+        rates, of_matter = adm.field_rates(stage), adm.matter_rates(stage)
+        if system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
+            of_g, of_K = rates.chunk(2)
+            rates = torch.cat([of_g, band.filter(of_K)])
+        else:
+            rates = band.filter(rates)
+        if of_matter:
+            of_matter = State(of_matter.layout, band.filter(of_matter.packed))
+        demand.sub_(stage.constraint_tangent(rates, of_matter))
+        stage.curvature.release_derivatives()
+        correction = Correction(stage, band, regularised=True)
+        rates, report = correction.apply_to(rates, demand, system.solver, guess)
+        return Slope(adm.all_rates(stage, rates, of_matter), report)
+
+
+METHODS.add("discrete", Discrete())

@@ -1,0 +1,21 @@
+"""York's equations as they are."""
+
+from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.relativity import adm
+from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.stage import Stage
+
+
+class Free(Method):
+    """No correction."""
+
+    imposes_law = False
+    compiling_saves = (0.002, 0.375e-6)
+    when_unstable = "Try --method discrete, a larger --n or a smaller --dt"
+
+    def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
+        """Return York's rates."""
+        return Slope(adm.all_rates(stage, adm.field_rates(stage), adm.matter_rates(stage)))
+
+
+METHODS.add("free", Free())

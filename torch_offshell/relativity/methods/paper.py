@@ -1,0 +1,31 @@
+"""Brown and Lowe's method."""
+
+from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.relativity import adm
+from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.methods.free import Free
+from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.stage import Stage
+
+
+class Paper(Method):
+    """Λ = law - (the continuum's constraint evolution), solved on the whole grid."""
+
+    compiling_saves = (0.005, 1e-6)
+    when_unsolved = "Raise --tolerance; if a uniform mode is singular, use --method discrete"
+    when_unstable = Free.when_unstable
+
+    def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
+        """Return the corrected rates. One preconditioner serves all stages of a step."""
+        system = stage.system
+        demand = system.law.rates(stage.constraints, stage).sub_(adm.constraint_rates(stage))
+        rates = adm.field_rates(stage)
+        stage.curvature.release_derivatives()
+        borrowed = first.preconditioner if first else None
+        correction = Correction(stage, system.whole_band, regularised=False, unknowns=borrowed)
+        rates, report = correction.apply_to(rates, demand, system.solver, guess)
+        rates = adm.all_rates(stage, rates, adm.matter_rates(stage))
+        return Slope(rates, report, correction.unknowns)
+
+
+METHODS.add("paper", Paper())

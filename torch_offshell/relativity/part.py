@@ -1,0 +1,51 @@
+"""What a kind of matter and a gauge have in common."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+from torch_offshell.relativity.layout import Field
+
+if TYPE_CHECKING:
+    from torch_offshell.relativity.stage import Stage
+
+RUNNING, FINISHED = "running", "finished"
+COLLAPSED, UNSTABLE, UNSOLVED = "collapsed", "unstable", "unsolved"
+
+
+class Alarm(NamedTuple):
+    """A way in which a part can fail: the member's status, what was seen and what to try."""
+
+    status: str
+    seen: str
+    remedy: str
+
+
+class Part:
+    """A part of the system of equations. It keeps no state, and treats members independently.
+
+    Attributes:
+        fields: What it adds to the state.
+        alarms: The ways in which it can fail, by name.
+    """
+
+    fields: tuple[Field, ...] = ()
+    alarms: dict[str, Alarm] = {}  # noqa: RUF012 (never changed)
+
+    def rates(self, stage: Stage) -> dict[str, Tensor]:
+        """Return ∂t of the fields that it evolves."""
+        return {}
+
+    def speed(self, stage: Stage) -> Tensor | None:
+        """Return how fast its signals go, in proper length per unit t, if they can outrun light."""
+        return None
+
+    def frequency(self, stage: Stage) -> Tensor | None:
+        """Return the rate per unit t at which it oscillates or decays in place, if it does."""
+        return None
+
+    def alarm_levels(self, stage: Stage) -> dict[str, Tensor]:
+        """Return each alarm's level, (member,). It rings past 1, if it has also grown by half."""
+        return {}

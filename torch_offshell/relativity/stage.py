@@ -1,0 +1,192 @@
+"""A batch's slices at one instant, with all that the equations need to know about them."""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.kernels.dual import Dual
+from torch_offshell.numerics.solvers.implicit import SolveReport
+from torch_offshell.numerics.spectral.grid import SPACE
+from torch_offshell.relativity.curvature import Curvature, variation
+from torch_offshell.relativity.gauges.gauge import Gauge, Solved
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.matter.kind import Variables
+
+if TYPE_CHECKING:
+    from torch_offshell.relativity.system import System
+
+
+class Selection(NamedTuple):
+    """The members that are stepped together.
+
+    Attributes:
+        indices: Their places in an ensemble of `total`.
+        first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
+    """
+
+    indices: Tensor
+    total: int
+    first_volume: Tensor | None = None
+
+    def pick(self, values: Tensor) -> Tensor:
+        """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""
+        if values.numel() == 1:
+            return values.reshape(1, 1, 1, 1)
+        if values.numel() != self.total:
+            raise InputError(
+                f"A law or gauge needs one value, or a value for each member: there are "
+                f"{self.total} members, but {values.numel()} values."
+            )
+        return values.flatten()[self.indices].view(-1, 1, 1, 1)
+
+
+class Stage:
+    """The `stored` fields of some members at their `times`. Nothing is computed until it is used.
+
+    A gauge that prescribes the lapse or the shift does so on first use, so that each may read the
+    other. One that reads its own field gets the stored value.
+    """
+
+    def __init__(self, system: System, packed: Tensor, members: Selection, times: Array) -> None:
+        self.system, self.grid, self.members, self.times = system, system.grid, members, times
+        self.stored = State(system.layout, packed)
+        self.curvature = Curvature(self.grid, self.stored.geometry)
+        self._gradients: dict[str, Tensor] = {}
+        self._prescriptions: dict[str, Solved | None] = {}
+        self._pending: list[str] = []
+
+    def with_geometry(self, fields: Tensor) -> Stage:
+        """Return the stage that has these g_ab and K_ab instead."""
+        rest = self.stored.packed[len(fields) :]
+        packed = torch.cat([fields, rest]) if len(rest) else fields
+        return Stage(self.system, packed, self.members, self.times)
+
+    def parameter(self, name: str) -> Tensor:
+        """Return these members' values of a parameter, as (member, 1, 1, 1)."""
+        return self.system.parameter(name, self.members)
+
+    def _prescribed(self, name: str, gauge: Gauge) -> Solved | None:
+        if name in self._pending:
+            if name != self._pending[-1]:
+                raise InputError(
+                    "The slicing and the shift read each other, so neither can be set."
+                )
+            return None
+        if name not in self._prescriptions:
+            self._pending.append(name)
+            value = gauge.prescribe(self)
+            self._pending.pop()
+            self._prescriptions[name] = Solved(value) if isinstance(value, Tensor) else value
+        return self._prescriptions[name]
+
+    @property
+    def alpha(self) -> Tensor:
+        """The lapse."""
+        if "alpha" not in self.system.layout:
+            return torch.ones_like(self.curvature.g[0])
+        prescribed = self._prescribed("alpha", self.system.slicing)
+        return prescribed.value if prescribed else self.stored["alpha"]
+
+    @property
+    def beta(self) -> Tensor:
+        """The shift β^a."""
+        if "beta" not in self.system.layout:
+            return torch.zeros_like(self.curvature.g[:3])
+        prescribed = self._prescribed("beta", self.system.shift)
+        return prescribed.value if prescribed else self.stored["beta"]
+
+    @property
+    def gauge_solves(self) -> list[SolveReport]:
+        """How the solves went that the gauge has needed so far."""
+        return [found.report for found in self._prescriptions.values() if found and found.report]
+
+    @cached_property
+    def packed(self) -> Tensor:
+        """The state, with the prescribed lapse and shift in it."""
+        gauges = {"alpha": self.system.slicing, "beta": self.system.shift}
+        found = {name: self._prescribed(name, gauge) for name, gauge in gauges.items()}
+        replaced = {name: prescribed.value for name, prescribed in found.items() if prescribed}
+        return self.stored.arranged(self.system.layout, **replaced).packed
+
+    def field(self, name: str) -> Tensor:
+        """Return a field of the state by name."""
+        return getattr(self, name) if name in ("alpha", "beta") else self.stored[name]
+
+    def gradient(self, name: str) -> Tensor:
+        """Return ∂_a of a field of the state, with the new index first."""
+        if name not in self._gradients:
+            field = self.field(name)
+            is_matter = name in self.system.matter_layout
+            self._gradients[name] = self.grid.gradient(variation(field) if is_matter else field)
+        return self._gradients[name]
+
+    def advected(self, name: str, rate: Tensor) -> Tensor:
+        """Return rate + β^a ∂_a of a field."""
+        if self.system.shift.is_trivial:
+            return rate
+        gradient = self.gradient(name)
+        beta = self.beta.view(3, *[1] * (gradient.ndim - 5), *gradient.shape[-4:])
+        return rate + (beta * gradient).sum(0)
+
+    @cached_property
+    def volume_element(self) -> Tensor:
+        """sqrt(det g)."""
+        return self.curvature.local.det.sqrt()
+
+    @cached_property
+    def volume(self) -> Tensor:
+        """The proper volume over that of the coordinate box, (member, 1, 1, 1)."""
+        return self.volume_element.mean(SPACE, keepdim=True)
+
+    def mean(self, field: Tensor) -> Tensor:
+        """Average by proper volume, giving (..., member, 1, 1, 1)."""
+        return (field * self.volume_element).mean(SPACE, keepdim=True) / self.volume
+
+    @cached_property
+    def mean_K(self) -> Tensor:
+        """⟨K⟩, which is negative where the slice expands."""
+        return self.mean(self.curvature.local.trace_K)
+
+    def _densities(self, variables: Variables) -> Tensor | None:
+        each = (kind.densities(variables) for kind in self.system.kinds)
+        found = [densities for densities in each if densities is not None]
+        return reduce(torch.add, found) if found else None
+
+    @cached_property
+    def densities(self) -> Tensor | None:
+        """The matter's (E, S_a), or None in vacuum."""
+        return self._densities(Variables(self, self.curvature.g))
+
+    @cached_property
+    def stress(self) -> Tensor | None:
+        """The matter's S_ab - g_ab (S - E) / 2, or None in vacuum."""
+        each = [kind.stress(self) for kind in self.system.kinds]
+        return reduce(torch.add, each) if each else None
+
+    def _with_matter(self, vacuum: Tensor, densities: Tensor | None) -> Tensor:
+        if densities is None:
+            return vacuum
+        return torch.addcmul(vacuum, densities, self.system.couplings)
+
+    @cached_property
+    def constraints(self) -> Tensor:
+        """H = K² - K_ab K^ab + R - 2κ E and M_a = D_b K^b_a - D_a K - κ S_a, stacked."""
+        return self._with_matter(self.curvature.constraints, self.densities)
+
+    def add_matter_tangent(
+        self, vacuum: Tensor, of_metric: Tensor, of_matter: State | None = None
+    ) -> Tensor:
+        """Return `vacuum` plus the derivative of the constraints' matter terms along a change."""
+        varied = Variables(self, Dual(self.curvature.g, of_metric), of_matter)
+        return self._with_matter(vacuum, self._densities(varied))
+
+    def constraint_tangent(self, change: Tensor, of_matter: State | None = None) -> Tensor:
+        """Return the exact derivative of the discrete constraints along (δg, δK) and the matter."""
+        vacuum = self.curvature.constraint_tangent(change)
+        return self.add_matter_tangent(vacuum, change.chunk(2)[0], of_matter)

@@ -1,0 +1,15 @@
+"""Flat space at rest, on which formulas build."""
+
+import math
+
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
+
+
+def fields(grid: Grid, t: Array) -> Fields:
+    """Minkowski space."""
+    return Fields(FLAT, ZERO)
+
+
+SPACETIMES.add("flat", Spacetime(fields, n=(20, 20, 20), box=2 * math.pi, varies=False))

@@ -1,0 +1,91 @@
+"""How an ensemble's first slices are made: some data, then formulas, then noise."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+
+from torch_offshell.errors import InputError, unknown
+from torch_offshell.numerics.device import choose_device
+from torch_offshell.numerics.memory import require_memory
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.values import Values, as_values
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.matter.matter import Matter
+from torch_offshell.relativity.slices.origin import Origin
+from torch_offshell.relativity.slices.slice import Slice, checked_slice
+from torch_offshell.spacetimes.family import Family, grid_shape
+from torch_offshell.spacetimes.formulas import InitialFormulas, parse_all
+from torch_offshell.spacetimes.noise import add_noise, require_seeds
+from torch_offshell.spacetimes.spacetime import SPACETIMES
+
+_BYTES_PER_POINT = 500
+
+
+def first_state(
+    base: State, grid: Grid, matter: Matter, formulas: Mapping[str, object], is_guess: bool = False
+) -> State:
+    """Apply the formulas, and the noise that the matter's `values` ask for."""
+    state, values = base.arranged(matter.slice_layout()), matter.values
+    if "seed" in values:
+        require_seeds(values["seed"])
+    if formulas:
+        state = InitialFormulas(formulas, state, matter, grid, is_guess).state()
+    if "noise" not in values:
+        return state
+    return State(state.layout, add_noise(state.packed, values["noise"], values["seed"]))
+
+
+def adapted(origin: Origin, formulas: Mapping[str, object]) -> Origin:
+    """Return the origin, except that a lapse or a shift which formulas give is kept."""
+    gives_lapse = "alpha" in formulas and origin.slicings[0] in ("geodesic", "exact")
+    gives_shift = any(f"beta{axis}" in formulas for axis in "xyz")
+    slicings = ("fixed",) if gives_lapse else origin.slicings
+    return Origin(slicings, ("fixed",) if gives_shift else origin.shifts, origin.exact)
+
+
+def initial_data(
+    name: str = "paper",
+    *,
+    n: int | Sequence[int] | None = None,
+    box: float | Sequence[float] | None = None,
+    direction: str | None = None,
+    device: str | torch.device = "auto",
+    matter: Matter | None = None,
+    initial: Mapping[str, str | float] | None = None,
+    **parameters: Values,
+) -> Slice:
+    """Return an ensemble of a built-in spacetime, with its own grid and box unless given.
+
+    `initial` replaces fields by formulas, as in a study file, and `matter` the spacetime's own.
+    The spacetime `flat` is the one to build on.
+
+    Each parameter is one value or one for each member, and may be a tensor that requires a
+    gradient. Lists are paired, not multiplied out. Every spacetime also takes `noise` and `seed`.
+    The result remembers its gauge and its exact solution for `evolve`.
+    """
+    formulas = initial or {}
+    name = SPACETIMES.spelling(name)
+    spacetime = SPACETIMES[name]
+    defaults: dict[str, Values] = {**spacetime.parameters, "noise": spacetime.noise, "seed": 0}
+    used = {word for formula in parse_all(formulas) for word in formula.names}
+    for key in parameters.keys() - defaults.keys() - used:
+        raise unknown(f"parameter of {name}", key, defaults)
+    shape = grid_shape(spacetime, n, direction)
+    grid = Grid(shape, spacetime.box if box is None else box, choose_device(device))
+    given = defaults | (matter.values if matter else {}) | parameters
+    tensors = {key: as_values(key, value) for key, value in given.items()}
+    counts = {key: value.numel() for key, value in tensors.items() if value.numel() > 1}
+    if len(set(counts.values())) > 1:
+        raise InputError(f"Lists of parameters are paired, but their lengths differ: {counts}.")
+    count = max(counts.values(), default=1)
+    if grid.device.type == "cpu":
+        require_memory(_BYTES_PER_POINT * grid.points * count, "This data", "Lower n")
+    values = {key: v.to(grid.device, torch.float64).expand(count) for key, v in tensors.items()}
+    matter = matter or Matter(potential=spacetime.potential, parameters=spacetime.parameters)
+    matter = matter.with_values(values).completed(formulas)
+    family = Family(spacetime, values, direction)
+    base = family.state(grid, torch.arange(count, device=grid.device), np.zeros(count))
+    state = first_state(base, grid, matter, formulas)
+    origin = adapted(family.origin(matter, bool(formulas)), formulas)
+    return checked_slice(state.to_arrays(), grid.box, matter, origin)

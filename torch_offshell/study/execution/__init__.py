@@ -1,0 +1,1 @@
+"""Who does the work: cores and clusters."""

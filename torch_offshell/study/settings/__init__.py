@@ -1,0 +1,1 @@
+"""What was asked: settings, members and data."""

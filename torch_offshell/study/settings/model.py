@@ -1,0 +1,150 @@
+"""A study's settings: what each may be, and how they are written back."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import pydantic
+import tomli_w
+from pydantic import BeforeValidator, Field
+
+from torch_offshell.errors import InputError, unknown
+from torch_offshell.io.files import FORMAT
+from torch_offshell.study.settings.values import (
+    MAX_MEMBERS,
+    PARAMETERS,
+    Interval,
+    parse_values,
+    plain,
+)
+
+MAX_AXIS_POINTS = 65_536
+
+_LAUNCH = ("out", "workers", "scheduler")
+"""Settings that say where a study runs, and so are not stored with it."""
+
+
+def _as_list(value: object) -> object:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    return value if isinstance(value, list) else [value]
+
+
+def _no_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return plain(value) if isinstance(value, str) else value
+
+
+def _switch(value: object) -> object:
+    return ("off", "on")[value] if isinstance(value, bool) else _lower(value)
+
+
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _formula(value: object) -> object:
+    """A bare number is a formula too."""
+    return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def as_observables(value: object) -> object:
+    """Read a list of built-in observables' names as a table of formulas."""
+    names = _as_list(value) if isinstance(value, str | list) else None
+    return {str(name): name for name in names} if isinstance(names, list) else value
+
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)]
+Listed = BeforeValidator(_as_list)
+Formula = Annotated[str, BeforeValidator(_formula)]
+
+
+class Study(pydantic.BaseModel):
+    """Every setting. None stands for the data's own, until `resolve` fills it in.
+
+    docs/studies.md describes each. In a file, the built-in `parameters` stand at the top level.
+    """
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    format: Annotated[int, BeforeValidator(lambda _: FORMAT)] = FORMAT
+    data: str = "paper"
+    direction: Annotated[str, BeforeValidator(_lower)] | None = None
+    iteration: Count | None = None
+    method: Annotated[list[str], Listed, Field(min_length=1)] = ["discrete"]
+    law: str = "decay"
+    law_h: Formula | None = None
+    law_m: Formula | None = None
+    kappa: Positive | None = None
+    potential: Formula | None = None
+    scalars: Annotated[list[str], Listed] | None = None
+    slicing: Formula | None = None
+    shift: str | None = None
+    n: Annotated[list[Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]], Listed] | None = None
+    box: Annotated[list[Positive], Listed] | None = None
+    dt: Positive = 0.04
+    t_end: NonNegative = 12.0
+    until: str | None = None
+    filter: Count = 2
+    project: bool = False
+    tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
+    max_iterations: Annotated[Count, Field(gt=0)] = 300
+    preconditioner: Annotated[Literal["fourier", "diagonal"], BeforeValidator(_lower)] = "fourier"
+    snapshots: list[NonNegative] = []
+    checkpoint_every: NonNegative = 120.0
+    tensorboard_members: Count = 48
+    device: str = "auto"
+    compile: Annotated[Literal["auto", "on", "off"], BeforeValidator(_switch)] = "auto"
+    members: str | None = None
+    sobol: Annotated[Count, Field(gt=0, le=MAX_MEMBERS)] | None = None
+    sobol_seed: Count | None = None
+    out: str | None = None
+    workers: Annotated[Count, Field(gt=0, le=1024)] | None = None
+    scheduler: str | None = None
+    parameters: dict[str, list[float] | pydantic.InstanceOf[Interval]] = {}
+    initial: dict[str, Formula] = {}
+    observe: dict[str, Formula] = {}
+    table: dict[str, list[Number] | list[pydantic.StrictStr]] = {}
+
+    def stored(self) -> dict[str, Any]:
+        """Return the content of `study.toml` for a resolved study."""
+        own = {name: values for name, values in self.parameters.items() if name not in PARAMETERS}
+        tables = {"parameters": own, "initial": self.initial, "observe": self.observe}
+        tables["table"] = self.table
+        settings = self.model_dump(exclude_none=True, exclude={*tables, *_LAUNCH})
+        settings |= {name: values for name, values in self.parameters.items() if name not in own}
+        return settings | {name: table for name, table in tables.items() if table}
+
+    def to_toml(self) -> str:
+        """Return the text of `study.toml` for a resolved study."""
+        return tomli_w.dumps(self.stored())
+
+
+KEYS = [*Study.model_fields, *PARAMETERS]
+
+
+def validate(settings: Mapping[str, Any]) -> Study:
+    """Check flat settings, as a file holds them."""
+    for key in settings:
+        if key not in KEYS:
+            raise unknown("setting", key, KEYS)
+    fields = {key: value for key, value in settings.items() if key not in PARAMETERS}
+    given = {name: settings[name] for name in PARAMETERS if name in settings}
+    fields["parameters"] = {
+        name: parse_values(name, values, sampled="sobol" in settings)
+        for name, values in (given | settings.get("parameters", {})).items()
+    }
+    if fields.get("initial"):
+        fields.setdefault("data", "flat")
+    if fields.get("snapshots", []) != []:
+        fields["snapshots"] = parse_values("snapshots", fields["snapshots"])
+    try:
+        return Study(**fields)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        fault = first["msg"].removeprefix("Input ").removeprefix("Value error, ")
+        place = ".".join(map(str, first["loc"][: 1 + (first["loc"][0] in ("initial", "observe"))]))
+        raise InputError(f"{place} {fault}, but it is {first['input']!r}.") from None

@@ -1,0 +1,62 @@
+"""From a resolved study to what `evolve` would be told."""
+
+import torch
+from torch import Tensor
+
+from torch_offshell.evolution.assembly import Recipe
+from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.relativity.laws import LAWS
+from torch_offshell.relativity.matter.matter import Matter
+from torch_offshell.relativity.slices.origin import Origin
+from torch_offshell.spacetimes.family import Family
+from torch_offshell.spacetimes.spacetime import SPACETIMES
+from torch_offshell.study.settings.members import Members
+from torch_offshell.study.settings.model import Study
+
+HOST = torch.device("cpu")
+
+
+def grid_of(study: Study, device: torch.device = HOST) -> Grid:
+    """Return the study's grid."""
+    assert study.n and study.box, "The study is resolved."
+    return Grid(study.n, study.box, device)
+
+
+def matter_of(study: Study, values: Members, device: torch.device = HOST) -> Matter:
+    """Return the matter of some members, which carries all their parameters."""
+    tensors: dict[str, Tensor] = {k: torch.tensor(v, device=device) for k, v in values.items()}
+    return Matter(
+        kappa=study.kappa or 1.0,
+        potential=study.potential,
+        scalars=study.scalars,
+        parameters=tensors,
+    )
+
+
+def recipe_of(
+    study: Study, method: str, values: Members, size: int, device: torch.device = HOST
+) -> Recipe:
+    """Return the recipe of `size` members that have this method and these parameters."""
+    matter, origin = matter_of(study, values, device), Origin((), ())
+    if study.data in SPACETIMES:
+        family = Family(SPACETIMES[study.data], matter.values, study.direction)
+        origin = family.origin(matter, bool(study.initial))
+    make, defaults = LAWS.named(study.law)
+    return Recipe(
+        size=size,
+        dt=study.dt,
+        origin=origin,
+        matter=matter,
+        method=method,
+        law=make(**{name: value for name, value in matter.values.items() if name in defaults}),
+        law_h=study.law_h,
+        law_m=study.law_m,
+        slicing=study.slicing,
+        shift=study.shift,
+        filter=study.filter,
+        solver=Solver(study.tolerance, max_iterations=study.max_iterations),
+        preconditioner=study.preconditioner,
+        observe=study.observe,
+        until=study.until,
+    )

@@ -1,0 +1,144 @@
+"""Filling in every setting that a study leaves to its data, its law, a table or a sample."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from torch_offshell.errors import InputError, unknown
+from torch_offshell.numerics.formulas.formula import Formula
+from torch_offshell.numerics.spectral.grid import as_box
+from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
+from torch_offshell.relativity.laws import LAWS
+from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.spacetimes.formulas import RANDOM_FIELD, parse_all
+from torch_offshell.study.settings.members import sobol_table
+from torch_offshell.study.settings.model import Study
+from torch_offshell.study.settings.source import Source
+from torch_offshell.study.settings.table import RESULT_COLUMNS, Table, read_table
+from torch_offshell.study.settings.values import PARAMETERS, Interval
+
+Lists = dict[str, list[float]]
+Defaults = dict[str, list[float] | None]
+
+
+def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
+    """Return the study as `study.toml` stores it, which needs no table file or sampler again.
+
+    `flags` names the settings that came from flags. They displace those of the file.
+    """
+    if study.snapshots and max(study.snapshots) > study.t_end:
+        raise InputError(f"snapshots has a time after t_end, which is {study.t_end}.")
+    study = study.model_copy(update=_settings(study, source))
+    formulas, of_data = _formulas(study), source.parameter_defaults()
+    allowed = _defaults(study, of_data)
+    own = [*study.parameters, *allowed, *(name for formula in formulas for name in formula.names)]
+    table, lists = _table_and_lists(study, flags, {*own} - {*PARAMETERS})
+    columns = [name for name, column in table.items() if column and not isinstance(column[0], str)]
+    used = {name for formula in formulas for name in formula.names}
+    # A file may declare a parameter that its formulas, or those that flags put in, do not use.
+    declared = (name for name in study.parameters if name not in (*PARAMETERS, *flags))
+    allowed = dict.fromkeys([*declared, *used]) | allowed
+    for name in (*lists, *columns):
+        _require_parameter(
+            name, allowed, study, displaced=name in lists and name not in flags, flags=flags
+        )
+    is_random = any(RANDOM_FIELD in formula.calls for formula in formulas)
+    if is_random or "noise" in (*lists, *table) or allowed["noise"]:
+        allowed["seed"] = [0.0]
+    elif "seed" in (*lists, *table) and "seed" not in used:
+        raise InputError("seed is the seed of the noise, so it needs --noise. See --sobol-seed.")
+    order = [name for name in (*PARAMETERS, *lists, *allowed) if name in allowed]
+    chosen = {name: lists.get(name, allowed[name]) for name in order}
+    parameters = {name: values for name, values in chosen.items() if values and name not in table}
+    paired = [
+        k for k, v in of_data.items() if k != "slice" and len(v) > 1 and k not in (*lists, *table)
+    ]
+    if paired:
+        table, parameters = _paired_with_slices(table, parameters, paired)
+    for name in {*parameters, *table, *RESULT_COLUMNS, "method"} & {*study.observe}:
+        raise InputError(
+            f"An observable cannot be called {name!r}, which is another column's name."
+        )
+    consumed = {"members": None, "sobol": None, "sobol_seed": None}
+    return study.model_copy(update=consumed | {"parameters": parameters, "table": table})
+
+
+def _settings(study: Study, source: Source) -> dict[str, Any]:
+    """Return the data's settings where the study has none, and each name as it is registered."""
+    settings: dict[str, Any] = {
+        key: default if key in ("data", "n") or getattr(study, key) is None else getattr(study, key)
+        for key, default in source.setting_defaults().items()
+    }
+    has_scalar = settings["potential"] or {"phi", "phi_dot"} & {*study.initial}
+    return settings | {
+        "box": list(as_box(settings["box"])),
+        "method": [METHODS.spelling(name) for name in study.method],
+        "law": LAWS.spelling(study.law),
+        "slicing": SLICINGS.find(settings["slicing"]) or settings["slicing"],
+        "shift": SHIFTS.spelling(settings["shift"]),
+        "scalars": settings.get("scalars") or study.scalars or (["phi"] if has_scalar else None),
+    }
+
+
+def _formulas(study: Study) -> list[Formula]:
+    texts = {key: getattr(study, key) for key in ("potential", "law_h", "law_m", "until")}
+    texts |= {} if study.slicing in SLICINGS else {"slicing": study.slicing}
+    labelled = [*texts.items(), *study.observe.items()]
+    return [Formula(k, text) for k, text in labelled if text is not None] + parse_all(study.initial)
+
+
+def _defaults(study: Study, of_data: Lists) -> Defaults:
+    """Return the parameters of the matter, the data, the law and the gauge. None means absent."""
+    gauges = (SLICINGS.get(study.slicing or ""), SHIFTS.get(study.shift or ""))
+    single = {name: value for gauge in gauges if gauge for name, value in gauge.parameters.items()}
+    of_matter = {"Lambda": None, "w": 0.0 if "rho" in study.initial else None}
+    given = {"noise": None, "seed": None, **of_matter, **LAWS[study.law].defaults, **single}
+    return {name: None if value is None else [value] for name, value in given.items()} | of_data
+
+
+def _require_parameter(
+    name: str, allowed: Defaults, study: Study, displaced: bool, flags: Collection[str]
+) -> None:
+    if name in (*RESULT_COLUMNS, "method"):
+        raise InputError(f"The parameter {name!r} has the name of a column of results. Rename it.")
+    if name in allowed or (displaced and {"data", "law", "slicing", "shift"} & {*flags}):
+        return
+    known = [key for key in allowed if key in (*PARAMETERS, *study.parameters)]
+    if name not in PARAMETERS:
+        raise unknown("parameter", name, known)
+    raise InputError(
+        f"{name} is not a parameter of the data {study.data}, of the law {study.law}, of the gauge "
+        f"or of a formula. Theirs are: {', '.join(known)}."
+    )
+
+
+def _paired_with_slices(table: Table, parameters: Lists, paired: list[str]) -> tuple[Table, Lists]:
+    """Give each slice of a file its own values of the matter's parameters."""
+    slices: Any = table.get("slice") or ([] if table else parameters["slice"])
+    if not slices or not {*slices} <= {*range(len(parameters[paired[0]]))}:
+        raise InputError(
+            f"The file's slices differ in {paired[0]}. Give {paired[0]}, or list valid slices."
+        )
+    own: Table = {name: [parameters[name][int(index)] for index in slices] for name in paired}
+    table = table | {"slice": slices} | own
+    return table, {name: values for name, values in parameters.items() if name not in table}
+
+
+def _table_and_lists(study: Study, flags: Collection[str], own: set[str]) -> tuple[Table, Lists]:
+    if sum(map(bool, (study.table, study.members, study.sobol))) > 1:
+        raise InputError("Give only one of a members file, a [table] and a Sobol sample.")
+    if study.sobol_seed is not None and not study.sobol:
+        raise InputError("sobol_seed needs --sobol.")
+    lists = {name: values for name, values in study.parameters.items() if isinstance(values, list)}
+    table = read_table(Path(study.members), sorted(own)) if study.members else study.table
+    if study.sobol:
+        ranges = {name: v for name, v in study.parameters.items() if isinstance(v, Interval)}
+        table = sobol_table(ranges, study.sobol, study.sobol_seed or 0)
+    for name in table:
+        if name in flags and (name in lists or name == "method"):
+            raise InputError(f"{name} is given both by a flag and as a column of the table.")
+        if name in lists and "members" not in flags:
+            raise InputError(f"{name} is given both as a setting and as a column of the table.")
+    if "method" in table:
+        table = table | {"method": [METHODS.spelling(name) for name in table["method"]]}
+    return table, lists

@@ -1,0 +1,103 @@
+"""Where a study's initial data comes from: a built-in spacetime or a file."""
+
+import logging
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_offshell.errors import InputError, unknown
+from torch_offshell.evolution.batch import Indices
+from torch_offshell.evolution.inspection import periodicity_warnings
+from torch_offshell.io.slices.files import read_slice
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.slices.origin import Origin
+from torch_offshell.relativity.slices.slice import Slice, checked_slice, origin_of, to_state
+from torch_offshell.spacetimes.family import Family, grid_shape
+from torch_offshell.spacetimes.initial_data import adapted, first_state
+from torch_offshell.spacetimes.spacetime import SPACETIMES
+from torch_offshell.study.settings.members import Members
+from torch_offshell.study.settings.model import Study
+from torch_offshell.study.settings.recipe import matter_of
+
+
+class Source:
+    """A study's data and its defaults. A file is read once, when it is first needed."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._name = study, SPACETIMES.find(study.data)
+        self.spacetime = SPACETIMES[self._name] if self._name else None
+
+    @cached_property
+    def _file(self) -> Slice:
+        path = Path(self._study.data)
+        if not path.exists() and self._study.data == path.stem:
+            raise unknown("data", self._study.data, SPACETIMES)
+        data = read_slice(path, iteration=self._study.iteration, device="cpu")
+        for warning in periodicity_warnings(data):
+            logging.getLogger("torch_offshell").warning("%s", warning)
+        return data
+
+    @cached_property
+    def _file_state(self) -> State:
+        return to_state(self._file)
+
+    def parameter_defaults(self) -> dict[str, list[float]]:
+        """Return the data's parameters with the values that they take unless given.
+
+        A file's matter may have a value for each of its slices.
+        """
+        if self.spacetime is None:
+            own = {name: v.flatten().tolist() for name, v in self._file.matter.values.items()}
+            return {"slice": np.arange(len(self._file), dtype=np.float64).tolist(), **own}
+        noise = {"noise": self.spacetime.noise} if self.spacetime.noise else {}
+        return {name: [value] for name, value in {**self.spacetime.parameters, **noise}.items()}
+
+    def setting_defaults(self) -> dict[str, Any]:
+        """Return the settings that the data brings, with the grid's shape already decided."""
+        study, spacetime = self._study, self.spacetime
+        if spacetime is not None and study.iteration is not None:
+            raise InputError("iteration applies only to the Einstein Toolkit's files.")
+        shape = grid_shape(spacetime or SPACETIMES["flat"], study.n, study.direction)
+        own: dict[str, Any]
+        if spacetime is not None:
+            own = {"data": self._name, "box": [spacetime.box], "kappa": 1.0}
+            own |= {"potential": spacetime.potential}
+            origin = Origin(spacetime.slicings, spacetime.shifts)
+        else:
+            matter = self._file.matter
+            own = {"data": str(Path(study.data).resolve()), "box": [*self._file.box]}
+            own |= {"kappa": matter.kappa, "potential": matter.potential}
+            own |= {"scalars": list(matter.scalars) or None}
+            origin, shape = origin_of(self._file), shape if study.n else self._file.n
+        origin = adapted(origin, study.initial)
+        return own | {"n": list(shape), "slicing": origin.slicings[0], "shift": origin.shifts[0]}
+
+    def initial_state(self, study: Study, grid: Grid, values: Members, members: Indices) -> State:
+        """Return the fields of the members with these parameters, checked like a user's data."""
+        matter, count = matter_of(study, values), len(members)
+        if self.spacetime is not None:
+            family = Family(self.spacetime, matter.values, study.direction)
+            base = family.state(grid, torch.arange(count, device=grid.device), np.zeros(count))
+        elif np.isin(values["slice"], np.arange(len(self._file))).all():
+            chosen = self._file_state.packed[:, matter.values["slice"].long()]
+            base = State(self._file_state.layout, resample(chosen, grid.shape))
+        else:
+            raise InputError(f"slice must be a whole number from 0 to {len(self._file) - 1}.")
+        for field in set(base.layout.fields) - set(matter.slice_layout().fields):
+            raise InputError(f"The data has the field {field.name}, which scalars leaves out.")
+        state = first_state(base, grid, matter, study.initial, is_guess=study.project)
+        for place, member in enumerate(members):
+            arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
+            own = matter.with_values({name: v[place] for name, v in matter.values.items()})
+            try:
+                checked_slice(arrays, grid.box, own)
+            except InputError as error:
+                raise InputError(
+                    f"The initial data of member {member} is unusable: {error}"
+                ) from None
+        return state

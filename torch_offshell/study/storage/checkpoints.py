@@ -1,0 +1,125 @@
+"""Checkpoints: a run's state in one `.npz` file, whose checksums reveal any damage.
+
+Its manifest names every field, column and spectrum, so that a new one needs no new format.
+"""
+
+import json
+import logging
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_offshell.errors import InputError
+from torch_offshell.evolution.batch import Batch
+from torch_offshell.io.files import FORMAT, replacing, require_format
+from torch_offshell.relativity.layout import Field, Layout
+from torch_offshell.study.settings.model import Study, validate
+from torch_offshell.study.storage import format_1
+from torch_offshell.study.storage.run_state import RunState
+
+
+class Checkpoints:
+    """A run's folder of checkpoints. It keeps the newest and the good one before it."""
+
+    def __init__(self, run_folder: Path) -> None:
+        self._folder = run_folder / "checkpoints"
+        self._good: Path | None = None
+
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob(f"{'[0-9]' * 6}.npz"))
+
+    def save(self, study: Study, state: RunState) -> None:
+        """Write a checkpoint. Older ones go only once it is safely on disk."""
+        self._folder.mkdir(exist_ok=True)
+        older = self._files()
+        path = self._folder / f"{int(older[-1].stem) + 1 if older else 0:06d}.npz"
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.savez(file, **_to_arrays(study, state))
+        for stale in older:
+            if stale != self._good:
+                stale.unlink()
+        self._good = path
+
+    def load(self) -> tuple[Study, RunState] | None:
+        """Return the newest undamaged checkpoint, with the study that it was written for."""
+        for path in reversed(self._files()):
+            try:
+                loaded = _from_arrays(_read(path), path)
+            except (InputError, MemoryError):
+                raise
+            # Damage can trip any of zipfile's, NumPy's or JSON's checks.
+            except Exception as error:
+                logging.getLogger("torch_offshell").warning(
+                    "%s is damaged (%s), so the run goes on from before it.", path, error
+                )
+            else:
+                self._good = path
+                return loaded
+        return None
+
+
+def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
+    arrays: dict[str, Any] = {f"image_{m}_{step}": a for (m, step), a in state.images.items()}
+    for group, table in (("norms", state.norms), ("spectra", state.spectra)):
+        arrays |= {f"{group}_{index}": column for index, column in enumerate(table.values())}
+
+    def put(name: str, batch: Batch) -> dict[str, Any]:
+        arrays[name] = batch.state.numpy()
+        return vars(batch) | {"state": name}
+
+    manifest = {
+        "format": FORMAT,
+        "study": study.stored(),
+        "fields": state.layout.fields,
+        "norms": list(state.norms),
+        "spectra": list(state.spectra),
+        "images": list(state.images),
+        "batches": [put(f"state_{i}", batch) for i, batch in enumerate(state.batches)],
+        "before_last": {i: put(f"before_{i}", batch) for i, batch in state.before_last.items()},
+    }
+    text = json.dumps(manifest, default=np.ndarray.tolist)
+    return arrays | {"manifest": np.frombuffer(text.encode(), dtype=np.uint8)}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as entry:
+                arrays[Path(name).stem] = np.lib.format.read_array(entry, allow_pickle=False)
+                if entry.read(1):  # The checksum is only verified at the entry's end.
+                    raise ValueError(f"{name} has the wrong length")
+    return arrays
+
+
+def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
+    manifest = json.loads(arrays["manifest"].tobytes())
+    require_format(manifest["format"], path)
+    if manifest["format"] == 1:
+        manifest, arrays = format_1.migrate(manifest, arrays)
+
+    def batch(stored: dict[str, Any]) -> Batch:
+        return Batch(
+            members=np.array(stored["members"]),
+            state=torch.from_numpy(arrays[stored["state"]]),
+            step=stored["step"],
+            t=np.array(stored["t"]),
+            status=tuple(stored["status"]),
+            reason=tuple(stored["reason"]),
+            memory={name: np.array(column) for name, column in stored["memory"].items()},
+        )
+
+    def table(group: str) -> dict[str, Any]:
+        return {name: arrays[f"{group}_{index}"] for index, name in enumerate(manifest[group])}
+
+    return validate(manifest["study"]), RunState(
+        layout=Layout(Field(*field) for field in manifest["fields"]),
+        batches=[batch(stored) for stored in manifest["batches"]],
+        norms=table("norms"),
+        spectra=table("spectra"),
+        before_last={int(i): batch(stored) for i, stored in manifest["before_last"].items()},
+        images={(m, step): arrays[f"image_{m}_{step}"] for m, step in manifest["images"]},
+    )

@@ -1,0 +1,127 @@
+"""Keeping a run's files in step with its state.
+
+Every file is derived from that state. A run that resumes writes them all again, so none can lack
+a row or hold one twice, wherever the last process stopped.
+"""
+
+import json
+import platform
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_offshell.evolution.batch import Batch
+from torch_offshell.io import tables
+from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
+from torch_offshell.io.files import FORMAT, write_text
+from torch_offshell.io.report.page import write_report
+from torch_offshell.io.results import Run, outcomes
+from torch_offshell.io.tensorboard import Boards, spread
+from torch_offshell.relativity.part import FINISHED, RUNNING
+from torch_offshell.study.plan import Plan
+from torch_offshell.study.storage.run_state import RunState
+from torch_offshell.version import __version__
+
+_PICTURED_MEMBERS = 4
+
+
+class RunWriter:
+    """Writes all of a run's files but `study.toml` and the checkpoints."""
+
+    def __init__(self, folder: Path, plan: Plan, state: RunState, device_name: str) -> None:
+        self._plan, self._state = plan, state
+        has_error = plan.stepper.knows_error
+        # These arrays are the state's own, so they follow it.
+        self._run = Run(
+            path=folder,
+            settings=plan.study.stored(),
+            environment=_environment(plan, device_name, folder / "run.json"),
+            t=plan.times,
+            norms={k: column for k, column in state.norms.items() if has_error or k != "error"},
+            parameters=plan.parameters,
+            members={"member": np.arange(plan.count), **plan.members},
+            spectra=state.spectra,
+        )
+        self.pictured = spread(plan.count, min(_PICTURED_MEMBERS, plan.study.tensorboard_members))
+        self.write_members()
+        tables.write_norms(self._run)
+        write_text(folder / "run.json", json.dumps(self._run.environment, indent=2) + "\n")
+        self._boards = Boards(self._run, plan.study.tensorboard_members)
+        self._enveloped = 0
+        self._add_to_boards(range(plan.count), slice(None), list(state.images))
+
+    def add_leg(self, batch: Batch, steps: slice, images: list[tuple[int, int]]) -> None:
+        """Append what a leg has just added to the state."""
+        tables.append_norms(self._run, batch.members, steps)
+        self._add_to_boards(batch.members.tolist(), steps, images)
+
+    def _add_to_boards(
+        self, members: Iterable[int], steps: slice, images: list[tuple[int, int]]
+    ) -> None:
+        self._boards.add_members(members, steps)
+        for member, step in images:
+            self._boards.add_image(member, step, self._state.images[member, step])
+        complete = self._state.step + 1
+        if complete > self._enveloped:
+            self._boards.add_envelopes(slice(self._enveloped, complete))
+            self._enveloped = complete
+
+    def write_members(self) -> None:
+        """Write `members.csv` and `spectra.csv` as things stand."""
+        count = self._plan.count
+        status, reason = np.empty(count, dtype=object), np.empty(count, dtype=object)
+        t_final = np.empty(count)
+        for batch in self._state.batches:
+            arrived = batch.step == self._plan.steps
+            status[batch.members] = [
+                FINISHED if s == RUNNING and arrived else s for s in batch.status
+            ]
+            reason[batch.members], t_final[batch.members] = batch.reason, batch.t
+        self._run.members.update(status=status, t_final=t_final, reason=reason)
+        self._run.members.update(outcomes(self._run))
+        tables.write_members(self._run)
+        tables.write_spectra(self._run)
+
+    def _ensemble(self) -> Ensemble:
+        return Ensemble(self._state.batches, self._plan.stepper.system)
+
+    def write_snapshot(self, step: int) -> None:
+        """Write the slices of a report time that every chunk has just reached."""
+        time = float(self._plan.times[step])
+        write_snapshot(self._run.path / "snapshots", time, self._ensemble())
+
+    def finish(self) -> Run:
+        """Write the final files, and return the results."""
+        write_fields(self._run.path / "final.h5", self._ensemble())
+        tables.write_norms(self._run)
+        self.write_members()
+        self._boards.add_outcomes()
+        write_report(self._run)
+        return self._run
+
+
+def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
+    """Describe this process. `earlier` keeps each different one that has worked on the run."""
+    versions = {"torch-offshell": __version__, "python": platform.python_version()}
+    here = {
+        "versions": versions
+        | {name: version(name) for name in ("torch", "numpy", "scipy", "h5py")},
+        "platform": f"{platform.system()} {platform.machine()}",
+        "device": plan.study.device,
+        "device_name": device_name,
+    }
+    try:
+        before = json.loads(path.read_bytes())
+        seen = [*before["earlier"], {key: before[key] for key in here}]
+    except (OSError, ValueError, KeyError):
+        seen = []
+    return {
+        "format": FORMAT,
+        **here,
+        "parameters": list(plan.parameters),
+        "observables": ["l2_h", "l2_m", *plan.stepper.observables.names],
+        "earlier": [other for other in seen if other != here],
+    }
