@@ -27,6 +27,8 @@ def test_resuming_a_finished_stored_run_keeps_every_number(folder):
     stored, final = offshell.load_run(folder), offshell.read_slice(folder / "final.h5")
     offshell.resume(folder)
     again = offshell.load_run(folder)
+    for name in ("decay_rate_h", "decay_rate_m"):  # Fitted anew, with this processor's logarithm.
+        np.testing.assert_allclose(again.members[name], stored.members.pop(name), rtol=1e-13)
     for group in ("norms", "spectra", "members"):
         for name, column in getattr(stored, group).items():
             np.testing.assert_array_equal(getattr(again, group)[name], column, name)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torch_offshell.io.report.page import report
     from torch_offshell.io.slices.files import read_slice, write_slice
     from torch_offshell.numerics.solvers.public import GmresResult, gmres
+    from torch_offshell.observables.measure import measure
     from torch_offshell.relativity.gauges.bona_masso import BonaMasso
     from torch_offshell.relativity.geometry import Geometry
     from torch_offshell.relativity.laws import decay, diffusion, frozen
@@ -46,6 +47,7 @@ __all__ = [
     "gmres",
     "initial_data",
     "load_run",
+    "measure",
     "project",
     "read_slice",
     "report",
@@ -66,6 +68,7 @@ _MODULES = {
     "io.slices.files": ("read_slice", "write_slice"),
     "numerics.solvers.public": ("GmresResult", "gmres"),
     "relativity.gauges.bona_masso": ("BonaMasso",),
+    "observables.measure": ("measure",),
     "relativity.geometry": ("Geometry",),
     "relativity.laws": ("decay", "diffusion", "frozen"),
     "relativity.matter.matter": ("Matter",),

@@ -53,7 +53,7 @@ def test_the_einstein_equations_put_through_it_give_the_tuned_correction():
     def directions(fields, u):
         operator, u = LinearisedConstraints(at(fields)), u.transpose(0, 1).contiguous()
         nothing = torch.zeros_like(stage.packed)
-        return operator.correct(nothing, u[0], operator.apply(u)[1], None).transpose(0, 1)
+        return operator.correct(nothing, u, operator.apply(u)[1]).transpose(0, 1)
 
     theory = Theory(
         lambda fields: adm.field_rates(at(fields)).transpose(0, 1),

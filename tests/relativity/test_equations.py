@@ -35,7 +35,7 @@ def test_the_operator_converges_spectrally_to_the_derivative_along_the_correctio
         stage = stage_of(curved_slice(1, n, size=0.02))
         operator, u = LinearisedConstraints(stage), smooth(2, (4, 1), n)
         applied, flux = operator.apply(u)
-        change = operator.correct(torch.zeros_like(stage.curvature.fields), u[0], flux, None)
+        change = operator.correct(torch.zeros_like(stage.curvature.fields), u, flux)
         errors.append(relative_error(applied, constraint_derivative(stage, change)))
     assert errors[1] < 1e-2 * errors[0]
     assert errors[2] < min(1e-2 * errors[1], 1e-8)

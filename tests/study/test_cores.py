@@ -54,8 +54,7 @@ def before_each_job(monkeypatch):
 def test_two_workers_share_the_jobs_and_give_the_same_bits(alone, before_each_job):
     before_each_job(lambda job, forked: Path(f"{forked}-{os.getpid()}").touch())
     progress, others = [], psutil.Process().children()
-    study = load(None, STUDY)
-    run = session.start(study, STUDY, lambda *_: lambda done, total: progress.append(done))
+    run = session.start(None, STUDY, lambda *_: lambda done, total: progress.append(done))
     assert differences(alone, run.path) == []
     assert (len(list(Path().glob("True-*"))), list(Path().glob("False-*"))) == (2, [])
     assert progress == sorted(progress)

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from torch_offshell.allocator import keep_freed_memory
-from torch_offshell.io.results import Run, describe, last_row, swept
+from torch_offshell.io.results import Run, describe, last_row, observables, swept
 from torch_offshell.study.execution.runner import Progress
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.session import Announce
@@ -87,6 +87,9 @@ def _summarise(run: Run, console: Console) -> None:
     columns |= {
         name: last_row(run, name) for name in ("l2_h", "l2_m", "error") if name in run.norms
     }
+    own = [name for name in observables(run) if name in run.settings.get("observe", {})]
+    has_matter = "density_power" in run.spectra or "Lambda" in run.parameters
+    columns |= {name: last_row(run, name) for name in ["relative_h", "efolds"] * has_matter + own}
     iterations = run.norms["iterations"][:, 1:]
     steps = np.maximum(np.isfinite(iterations).sum(axis=1), 1)
     columns["iterations"] = (np.nansum(iterations, axis=1) / steps).round(2)

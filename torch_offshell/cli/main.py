@@ -110,10 +110,8 @@ def run(study: str | None, **flags: Any) -> None:
     """
     from torch_offshell.cli.console import watch
     from torch_offshell.study import session
-    from torch_offshell.study.settings.loading import given_names, load
 
-    loaded = load(study, flags)
-    watch(lambda announce: session.start(loaded, given_names(flags), announce))
+    watch(lambda announce: session.start(study, flags, announce))
 
 
 @offshell.command()

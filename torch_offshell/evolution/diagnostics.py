@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.batch import Table
+from torch_offshell.evolution.dynamics import OBSERVED
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity
@@ -59,9 +60,12 @@ class Monitor:
         if probe:
             values["law_pace"] = self._law_pace(stage)
         if report:
-            values |= self._observables.measure(at, (*self._observables.names, "until"))
+            observed = self._observables.measure(at, (*self._observables.names, "until"))
+            values |= {OBSERVED + name: value for name, value in observed.items()}
             values["error"] = self._error(stage)
-        host = to_host(torch.cat([value.view(-1, len(stage.times)) for value in values.values()]))
+        host = to_host(
+            torch.cat([value.reshape(-1, len(stage.times)) for value in values.values()])
+        )
         edges = np.cumsum([value.numel() // len(stage.times) for value in values.values()])
         rows = dict(zip(values, np.split(host, edges[:-1]), strict=True))
         whole, growth = rows.pop("l2") ** 2, rows.pop("growth", None)

@@ -11,6 +11,9 @@ from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 from torch_offshell.numerics.solvers.implicit import SolveReport
 
+OBSERVED = "observed "
+"""Stands before an observable's name among the diagnostics, which a user's name could displace."""
+
 
 class Instant(Protocol):
     """Some members at their times."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.batch import Batch, Indices, Mask, Table, select
-from torch_offshell.evolution.dynamics import Attempt, Dynamics, Ending, Instant
+from torch_offshell.evolution.dynamics import OBSERVED, Attempt, Dynamics, Ending, Instant
 from torch_offshell.evolution.effort import add_effort, effort_columns, no_effort
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
@@ -66,9 +66,14 @@ def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
     instant = dynamics.instant(dynamics.cleaned(batch.state), batch.members, batch.t, {})
     first = dynamics.measure(instant, probe=False, report=True)
     endings, memory = dynamics.greet(first)
-    row = first | no_effort(len(batch.members))
+    row = _row(first, no_effort(len(batch.members)))
     started = replace(batch, state=instant.packed, step=0, memory=batch.memory | memory)
     return _ended(started, endings), {name: row[name][:, None] for name in dynamics.columns}
+
+
+def _row(diagnostics: Table, effort: Table) -> Table:
+    observed = {k.removeprefix(OBSERVED): v for k, v in diagnostics.items() if OBSERVED in k}
+    return diagnostics | effort_columns(effort) | observed
 
 
 def _ended(batch: Batch, endings: dict[int, Ending]) -> Batch:
@@ -160,7 +165,7 @@ class _Leg:
     def _write_rows(self, row: Indices) -> None:
         flight, landed = self._flight, row >= 0
         if landed.any():
-            values = flight.diagnostics | effort_columns(flight.effort)
+            values = _row(flight.diagnostics, flight.effort)
             places = flight.positions[landed], row[landed]
             for name, column in self._record.items():
                 column[places] = values[name][landed]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_offshell.evolution import solvability
 from torch_offshell.evolution.inspection import constraint_norms
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.grid import l2_norm, mean
@@ -34,6 +35,7 @@ class Projection:
         moved_g: The largest change of a component of g_ab.
         moved_K: The largest change of a component of K_ab.
         history: For each member, (L2 H, L2 M) at the start and after each Newton step.
+        reason: For each member with matter that has no solution, why not. It is otherwise empty.
     """
 
     slice: Slice
@@ -44,54 +46,81 @@ class Projection:
     moved_g: Tensor
     moved_K: Tensor
     history: tuple[tuple[tuple[float, float], ...], ...]
+    reason: tuple[str, ...] = ()
 
 
-@torch.no_grad()
-def project(data: Slice, *, filter: int = 0) -> Projection:
+def project(data: Slice, *, filter: int = 0, gradients: bool = False) -> Projection:
     """Move each member onto the constraint surface, as far as the grid and the geometry allow.
 
-    `filter` is the number of highest frequencies that the change leaves alone.
+    The matter's fields stay as they are. With matter a flat guess will do: the mean of K is found
+    first, with the sign that it has, or expanding if it has none.
+
+    `filter` is the number of highest frequencies that the change leaves alone. With `gradients`,
+    the new slice can be differentiated with respect to the data.
     """
-    remaining, histories, states = [], [], []
-    for first in each_member(data, filter):
-        stage, history = _newton(first)
-        C, band = stage.constraints, stage.system.band
-        moved = (stage.curvature.fields - first.curvature.fields).abs().view(2, -1).amax(1, True)
-        parts = [torch.linalg.vector_norm(mean(C), dim=0), l2_norm(C - band.filter(C))]
-        remaining.append(torch.cat([constraint_norms(C), torch.stack(parts), moved]))
-        histories.append(tuple(history))
-        states.append(stage.packed)
+    remaining, histories, states, reasons = [], [], [], []
+    with torch.set_grad_enabled(gradients):
+        for first in each_member(data, filter):
+            stage, history, reason = _solve(first)
+            remaining.append(_what_remains(first, stage))
+            histories.append(tuple(history))
+            states.append(stage.packed)
+            reasons.append(reason)
+        arrays = State(stage.system.layout, torch.cat(states, dim=1)).to_arrays()
+        arrays |= {"alpha": data.alpha.clone(), "beta": data.beta.clone()}
     l2_h, l2_m, obstruction, truncation, moved_g, moved_K = torch.cat(remaining, dim=1)
-    arrays = State(stage.system.layout, torch.cat(states, dim=1)).to_arrays()
-    arrays |= {"alpha": data.alpha.clone(), "beta": data.beta.clone()}
     projected = unchecked_slice(arrays, data.box, data.matter, origin_of(data))
+    moved = moved_g, moved_K
     return Projection(
-        projected, l2_h, l2_m, obstruction, truncation, moved_g, moved_K, tuple(histories)
+        projected, l2_h, l2_m, obstruction, truncation, *moved, tuple(histories), tuple(reasons)
     )
 
 
-def _newton(stage: Stage) -> tuple[Stage, list[tuple[float, float]]]:
+@torch.no_grad()
+def _what_remains(first: Stage, stage: Stage) -> Tensor:
+    C, band = stage.constraints, stage.system.band
+    moved = (stage.curvature.fields - first.curvature.fields).abs().view(2, -1).amax(1, True)
+    parts = [torch.linalg.vector_norm(mean(C), dim=0), l2_norm(C - band.filter(C))]
+    return torch.cat([constraint_norms(C), torch.stack(parts), moved])
+
+
+def _norms(stage: Stage) -> tuple[float, float]:
+    l2_h, l2_m = constraint_norms(stage.constraints)[:, 0].tolist()
+    return l2_h, l2_m
+
+
+def _solve(stage: Stage) -> tuple[Stage, list[tuple[float, float]], str]:
     """Take damped Newton steps on one member until they stop paying."""
-    history = []
-    for _ in range(_MAX_STEPS + 1):
-        l2_h, l2_m = constraint_norms(stage.constraints)[:, 0].tolist()
-        history.append((l2_h, l2_m))
-        if len(history) > _MAX_STEPS or (better := _improve(stage)) is None:
-            break
+    history, has_matter = [_norms(stage)], bool(stage.system.kinds)
+    if has_matter:
+        if reason := solvability.before_newton(stage):
+            return stage, history, reason
+        stage = solvability.with_mean_expansion(stage)
+    while len(history) <= _MAX_STEPS and (better := _improve(stage)):
         stage = better
-    return stage, history
+        history.append(_norms(stage))
+    if stage.packed.requires_grad:
+        # The derivative converges a step after the value, so take one more for it alone.
+        step = _newton_step(stage)
+        stage = stage.with_geometry(stage.curvature.fields + (step - step.detach()))
+    return stage, history, solvability.after_newton(stage) if has_matter else ""
+
+
+def _newton_step(stage: Stage) -> Tensor:
+    band = stage.system.band
+    # A vacuum's modes are left to Φ, as in the paper.
+    correction = Correction.shared(stage, band, every_mode=bool(stage.system.kinds), exact=True)
+    nothing = torch.zeros_like(stage.curvature.fields)
+    return band.filter(correction.apply_to(nothing, -stage.constraints, _SOLVER)[0])
 
 
 def _improve(stage: Stage) -> Stage | None:
-    band = stage.system.band
-
     def violation(of: Stage) -> Tensor:
-        return l2_norm(band.filter(of.constraints))
+        has_matter = stage.system.kinds
+        kept = solvability.removable(of) if has_matter else of.system.band.filter(of.constraints)
+        return l2_norm(kept)
 
-    before = violation(stage)
-    correction = Correction(stage, band, regularised=True, exact=True)
-    nothing = torch.zeros_like(stage.curvature.fields)
-    step = band.filter(correction.apply_to(nothing, -stage.constraints, _SOLVER)[0])
+    before, step = violation(stage), _newton_step(stage)
     for halving in range(_HALVINGS):
         length = 0.5**halving
         trial = stage.with_geometry(stage.curvature.fields + length * step)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torch_offshell.evolution.batch import Mask, Table
-from torch_offshell.evolution.dynamics import Attempt, Ending
+from torch_offshell.evolution.dynamics import OBSERVED, Attempt, Ending
 from torch_offshell.evolution.schedule import MAX_STEPS
 from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.solvers.gmres import CONVERGED, NOT_FINITE, STATUS_NAMES
@@ -37,7 +37,9 @@ def conditions_met(diagnostics: Table, landed: Mask, observables: Columns) -> di
     if observables.until is None or not landed.any():
         return {}
     ending = Ending(FINISHED, f"The condition {observables.until.text} was met.")
-    return dict.fromkeys(np.flatnonzero(landed & (diagnostics["until"] > 0)).tolist(), ending)
+    return dict.fromkeys(
+        np.flatnonzero(landed & (diagnostics[OBSERVED + "until"] > 0)).tolist(), ending
+    )
 
 
 class Review:
@@ -62,7 +64,7 @@ class Review:
             _RUNAWAY_SIZE * before["curvature"] + self._unit,
         )
         self._alarms = [
-            (alarm, after[key] > np.maximum(1, _ALARM_GROWTH * first[key]))
+            (alarm, np.fmax(before[key], after[key]) >= np.fmax(1, _ALARM_GROWTH * first[key]))
             for part in system.parts
             for name, alarm in part.alarms.items()
             if (key := f"alarm {name}")
@@ -121,9 +123,13 @@ class Review:
         broke = self._is_trusted(before)[member] and self._broken[member]
         if degenerating or (broke and not unsolved and not self._runaway[member]):
             seen = f"the metric degenerated: det g fell from {first_det:.3g} to {trusted_det:.3g}"
+            if unsolved and unsolved.status[member] != NOT_FINITE:
+                seen += f", and then {_describe(unsolved, member)}"
             return Alarm(COLLAPSED, seen, "Stop earlier, or try --slicing harmonic or 1+log")
         # A solve that fails on a slice which is already ruined is a symptom, not the cause.
-        ruined = not calm and violation > self._unit[member]
+        ruined = not calm and violation > max(
+            self._unit[member], 1e-3 * before["curvature"][member]
+        )
         if unsolved and unsolved.status[member] != NOT_FINITE and not ruined:
             return Alarm(UNSOLVED, _describe(unsolved, member), method.when_unsolved)
         seen = f"the violation ran away from {violation:.3g}"

@@ -7,6 +7,7 @@ independently.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -44,16 +45,23 @@ class Law:
         self.rates(stage.constraints, stage)
 
 
-def decay(rate: Values = 0.4, rate_m: Values | None = None) -> LawFunction:
+def decay(
+    rate: Values = 0.4, rate_m: Values | None = None, *, per_efold: bool = False
+) -> LawFunction:
     """Return the paper's law, ∂t H = -rate H and ∂t M_a = -rate_m M_a.
 
-    Each rate is one number, or one for each member. `rate_m` defaults to `rate`.
+    Each rate is one number, or one for each member. `rate_m` defaults to `rate`. If `per_efold`,
+    the rates are counted in e-folds of expansion or contraction, which pass at |⟨α K⟩| / 3.
     """
     of_h = as_values("rate", rate)
     of_m = of_h if rate_m is None else as_values("rate_m", rate_m)
 
     def law(H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        return -geometry.per_member(of_h) * H, -geometry.per_member(of_m) * M
+        rate_h, rate_m = -geometry.per_member(of_h), -geometry.per_member(of_m)
+        if per_efold:
+            clock = geometry.mean(geometry.alpha * geometry.trace_K).abs() / 3
+            rate_h, rate_m = rate_h * clock, rate_m * clock
+        return rate_h * H, rate_m * M
 
     return law
 
@@ -98,5 +106,6 @@ def _with_two_rates(make: Callable[[Values, Values], LawFunction], default: floa
 
 LAWS: Registry[NamedLaw] = Registry("law")
 LAWS.add("decay", _with_two_rates(decay, 0.4))
+LAWS.add("efolds", _with_two_rates(partial(decay, per_efold=True), 4.0))
 LAWS.add("frozen", NamedLaw(frozen, {}))
 LAWS.add("diffusion", NamedLaw(diffusion, {"diffusivity": 0.1}))

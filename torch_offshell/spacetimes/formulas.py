@@ -118,7 +118,10 @@ class InitialFormulas:
             return self._stage("g").curvature.local.det
         if name == "energy":
             matter = (field.name for field in self._system.matter_layout.fields)
-            densities = self._stage("g", *matter).densities
+            stage = self._stage("g", *matter)
+            for kind in self._system.kinds:
+                kind.require_usable(stage)
+            densities = stage.densities
             return 0.0 * self._base["alpha"] if densities is None else densities[0]
         return self._formulas[name].checked(self._scope)
 

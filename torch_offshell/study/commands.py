@@ -6,7 +6,6 @@ from typing import Any
 from torch_offshell.io.files import PathLike
 from torch_offshell.io.results import Run
 from torch_offshell.study import session
-from torch_offshell.study.settings.loading import given_names, load
 
 
 def run(study: PathLike | None = None, /, **settings: Any) -> Run:
@@ -15,7 +14,7 @@ def run(study: PathLike | None = None, /, **settings: Any) -> Run:
     `study` is a study file or a bundled study's name. The keywords are the settings of a study
     file, and take precedence over it: `run("paper", t_end=4, A=[0.01, 0.02], out="runs/a")`.
     """
-    return session.start(load(study, settings), given_names(settings))
+    return session.start(study, settings)
 
 
 def resume(

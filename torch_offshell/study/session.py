@@ -1,18 +1,18 @@
 """Starting and resuming a run: every check first, then the folder, then the work."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from torch_offshell.errors import InputError
-from torch_offshell.io.files import remove_partial_files, write_text
+from torch_offshell.io.files import PathLike, remove_partial_files, write_text
 from torch_offshell.io.results import Run
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.execution.executors import Executor, open_executor
 from torch_offshell.study.execution.resources import Resources
 from torch_offshell.study.execution.runner import Progress, Runner
 from torch_offshell.study.plan import Plan
-from torch_offshell.study.settings.loading import load
+from torch_offshell.study.settings.loading import given_names, load
 from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.resolution import resolve
 from torch_offshell.study.settings.source import Source
@@ -33,19 +33,19 @@ def _silently(folder: Path, plan: Plan, fused: bool) -> Progress:
     return lambda done, total: None
 
 
-def start(study: Study, flags: Collection[str], announce: Announce = _silently) -> Run:
-    """Run a study in a new folder."""
+def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = _silently) -> Run:
+    """Run a study file or a bundled study, with flags that take precedence, in a new folder."""
+    study = load(file, flags)
     if study.out:
         folders.require_unused(Path(study.out))
     source = Source(study)
-    plan = Plan(resolve(study, source, flags))
+    plan = Plan(resolve(study, source, given_names(flags)))
     with open_executor(study, Resources(plan).useful_forks()) as executor:
         plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
         state = first_state(plan, source, chunk_size)
         del source  # A data file's fields are in the state now.
-        folder = folders.create(
-            study.out, plan.study.data if plan.study.data in SPACETIMES else "slice"
-        )
+        name = plan.study.data if plan.study.data in SPACETIMES else "slice"
+        folder = folders.create(study.out, Path(file).stem if file and name == "flat" else name)
         with folders.locked(folder):
             folders.require_unused(folder)
             checkpoints = Checkpoints(folder)

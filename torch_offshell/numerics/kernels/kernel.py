@@ -16,6 +16,9 @@ from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
 from torch_offshell.numerics.kernels.rules import Scalar
 from torch_offshell.numerics.kernels.tracing import Formula, Program, trace, trace_reverse
 
+Counts = tuple[int, ...]
+"""How many components each argument has."""
+
 _FUSED = ContextVar("fused", default=False)
 
 
@@ -43,9 +46,9 @@ class Kernel:
 
     def __init__(self, formula: Formula) -> None:
         self._formula = formula
-        self._eager: Program | None = None
-        self._compiled: dict[torch.device, Program] = {}
-        self._reversed: dict[tuple[tuple[bool, ...], ...], Program] = {}
+        self._eager: dict[Counts, Program] = {}
+        self._compiled: dict[tuple[Counts, torch.device], Program] = {}
+        self._reversed: dict[tuple[Counts, tuple[bool, ...], tuple[bool, ...]], Program] = {}
         self._tangents: dict[tuple[bool, ...], Kernel] = {}
         self.__doc__ = formula.__doc__
 
@@ -54,14 +57,18 @@ class Kernel:
         shape = fields[0].shape[-4:]
         points = math.prod(shape)
         flat = [field.reshape(-1, points) for field in fields]
-        if self._eager is None:
-            self._eager = trace(self._formula, [len(field) for field in flat])
-        program = self._eager
+        counts = tuple([field.shape[0] for field in flat])
+        if counts not in self._eager:
+            self._eager[counts] = trace(self._formula, counts)
+        program = self._eager[counts]
         if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
             program = partial(_Differentiable.apply, self, program)
         elif _FUSED.get() and points > 1 and not Kernel.compiler_failed:
             flat = [field.contiguous() for field in flat]
-            program = self._compiled.get(flat[0].device) or self._compile(program, flat)
+            key = counts, flat[0].device
+            if key not in self._compiled:
+                self._compiled[key] = self._compile(program, flat)
+            program = self._compiled[key]
         return [result.view(-1, *shape) for result in program(*flat)]
 
     def tangent(self, *fields: Tensor | Dual) -> list[Tensor]:
@@ -76,14 +83,15 @@ class Kernel:
         self, flat: Sequence[Tensor], gradients: Sequence[Tensor | None], wanted: tuple[bool, ...]
     ) -> Sequence[Tensor]:
         """Return the gradients of the `wanted` arguments, from those of the results."""
-        key = tuple(gradient is not None for gradient in gradients), wanted
+        given = tuple(gradient is not None for gradient in gradients)
+        key = tuple(len(field) for field in flat), given, wanted
         if key not in self._reversed:
-            self._reversed[key] = trace_reverse(self._formula, [len(f) for f in flat], *key)
+            self._reversed[key] = trace_reverse(self._formula, *key)
         return self._reversed[key](*flat, *(g for g in gradients if g is not None))
 
     def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
         try:
-            compiled = fuse(eager, flat)
+            return fuse(eager, flat)
         except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
             Kernel.compiler_failed = True
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
@@ -91,8 +99,6 @@ class Kernel:
                 "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
             )
             return eager
-        self._compiled[flat[0].device] = compiled
-        return compiled
 
 
 def _tangent(

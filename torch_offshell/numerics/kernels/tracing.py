@@ -8,10 +8,29 @@ import torch
 import torch.fx
 from torch import Tensor
 
+from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.rules import Scalar, accumulate, rule_of
 
 Formula = Callable[..., Sequence[Sequence[Scalar]]]
 Program = Callable[..., Sequence[Tensor]]
+
+
+def _deferring(name: str) -> Callable[[Scalar, Scalar], Scalar]:
+    inherited = getattr(torch.fx.Proxy, name)
+    return lambda self, other: NotImplemented if isinstance(other, Dual) else inherited(self, other)
+
+
+class _Symbol(torch.fx.Proxy):
+    """A node of the graph, which leaves arithmetic with a dual number to that number."""
+
+    __add__, __sub__, __mul__, __truediv__, __pow__ = map(
+        _deferring, ("__add__", "__sub__", "__mul__", "__truediv__", "__pow__")
+    )
+
+
+class _Tracer(torch.fx.proxy.GraphAppendingTracer):
+    def proxy(self, node: torch.fx.Node) -> _Symbol:
+        return _Symbol(node, self)
 
 
 class _Trace:
@@ -19,15 +38,13 @@ class _Trace:
 
     def __init__(self, formula: Formula, counts: Sequence[int]) -> None:
         self.graph = torch.fx.Graph()
-        self._tracer = torch.fx.proxy.GraphAppendingTracer(self.graph)
+        self._tracer = _Tracer(self.graph)
         self.arguments = [self.argument(count) for count in counts]
         self.results = formula(*self.arguments)
 
     def value(self, operand: Any) -> Scalar:
         """Wrap a node, so that arithmetic on it extends the graph."""
-        return (
-            torch.fx.Proxy(operand, self._tracer) if isinstance(operand, torch.fx.Node) else operand
-        )
+        return self._tracer.proxy(operand) if isinstance(operand, torch.fx.Node) else operand
 
     def argument(self, count: int) -> list[Scalar]:
         """Add an argument, and return its components."""

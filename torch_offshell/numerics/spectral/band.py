@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -91,6 +91,30 @@ class Band:
         products = split.permute(order).reshape(-1, *(2 * count for count in self._counts))
         fields = self._along_each_axis(self._sum_lines, products)
         return fields.reshape(components, members, *self.grid.shape)
+
+    def swap(self, field_hat: Tensor) -> Tensor:
+        """Exchange each wave's cosine and sine. ∂_a is then a product with `signed_vectors`."""
+        return field_hat.unflatten(-1, (len(self._mixing) // 2, 2, -1)).flip(-2).flatten(-3)
+
+    @cached_property
+    def signed_vectors(self) -> Tensor:
+        """The `wave_vectors`, negated for the sines."""
+        cosines, sines = self.wave_vectors.unflatten(1, (len(self._mixing) // 2, 2, -1)).unbind(2)
+        return torch.stack([cosines, -sines], dim=2).flatten(1)
+
+    def roughness(self, field: Tensor, floor: float) -> Tensor:
+        """Return the share of a scalar's gradient that lies in the outer third of the band.
+
+        Variation under `floor` times the field's mean counts as smooth.
+        """
+        field_hat = self.analyse(field[None])[:, 0]
+        edge = to_device([k or 1.0 for k in self.largest_wave_numbers], field_hat)
+        reach = (self.wave_vectors.abs() / edge[:, None]).amax(0)
+        slopes = field_hat * reach
+        whole, outer = (
+            torch.linalg.vector_norm(s, dim=1) for s in (slopes, slopes * (reach > 2 / 3))
+        )
+        return outer / (whole + floor * field_hat[:, 0].abs())
 
     def _along_each_axis(
         self, transform: Callable[[Tensor, int], Tensor], values: Tensor

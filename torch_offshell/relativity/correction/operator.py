@@ -1,7 +1,9 @@
 """The paper's linearised constraints, and the terms that their solution adds to York's equations.
 
-The unknowns are u = (Φ, W_a), and (LW)_ab = D_a W_b + D_b W_a - 2 g_ab D_c W^c / 3.
+The unknowns are u = (Φ, W_a) or (Φ, W_a, τ), and (LW)_ab = D_a W_b + D_b W_a - 2 g_ab D_c W^c / 3.
 """
+
+import itertools
 
 import torch
 from torch import Tensor
@@ -37,8 +39,8 @@ def _operator_terms(
     momentum_flux: Components,
     potentials: Components,
 ) -> list[Components]:
-    """The operator as source + ∂_c flux^c, where flux^c = (-8 D^c Φ, (LW)^c_a)."""
-    (Phi, *W), du, inverse = unknowns, rows(gradient), symmetric(inverse_metric)
+    """The operator as source + ∂_c flux^c, where flux^c = (-8 D^c Φ, (LW)^c_a - 2 δ^c_a τ / 3)."""
+    (Phi, *W), du, inverse = unknowns[:4], rows(gradient), symmetric(inverse_metric)
     Gamma = christoffel(symbols)
     strain = define(lambda a, b: du[a][1 + b] + du[b][1 + a] - 2 * dot(Gamma[a][b], W))
     LW = product(inverse, strain)
@@ -52,6 +54,10 @@ def _operator_terms(
         dot(contracted(Gamma), Phi_flux) - 2 * trace_of_product(K_mixed, LW),
         *connection_terms(LW, Gamma),
     ]
+    for tau in unknowns[4:]:
+        sources[0] = sources[0] - (2 / 3) * tau * total(K_mixed[a][a] for a in AXES)
+        for a in AXES:
+            LW[a][a] = LW[a][a] - (2 / 3) * tau
     return [
         [source + potential * Phi for source, potential in zip(sources, potentials, strict=True)],
         flat([[Phi_flux[c], *LW[c]] for c in AXES]),
@@ -60,11 +66,17 @@ def _operator_terms(
 
 @Kernel
 def _corrected(
-    rates: Components, fields: Components, trace_K: Components, Phi: Components, flux: Components
+    rates: Components,
+    fields: Components,
+    trace_K: Components,
+    unknowns: Components,
+    flux: Components,
 ) -> list[Components]:
-    """Add 4 g_ab Φ to ∂t g_ab, and (LW)_ab - 2 (K_ab - K g_ab) Φ to ∂t K_ab."""
+    """Add 4 g_ab Φ to ∂t g_ab, and (LW)_ab - 2 (K_ab - K g_ab) Φ + g_ab τ / 3 to ∂t K_ab."""
     (g, K), LW = map(symmetric, rows(fields, 2)), [row[1:] for row in rows(flux)]
-    twice, four_times = 2 * Phi[0], 4 * Phi[0]
+    for tau, a in itertools.product(unknowns[4:], AXES):
+        LW[a][a] = LW[a][a] + tau  # The flux has -2 τ / 3 already.
+    twice, four_times = 2 * unknowns[0], 4 * unknowns[0]
     terms = [g[a][b] * four_times for a, b in PAIRS] + [
         dot(g[a], [row[b] for row in LW]) - (K[a][b] - trace_K[0] * g[a][b]) * twice
         for a, b in PAIRS
@@ -75,10 +87,11 @@ def _corrected(
 class LinearisedConstraints:
     """The operator L on one slice.
 
-        (L u)_0 = -8 D² Φ - 2 K^ab (LW)_ab - (4 K² - 12 K_ab K^ab + 4 R) Φ
-        (L u)_a = D^b (LW)_ab - 6 (D^b K_ab - D_a K / 3) Φ
+        (L u)_0 = -8 D² Φ - 2 K^ab (LW)_ab - (4 K² - 12 K_ab K^ab + 4 R) Φ + 4 K τ / 3
+        (L u)_a = D^b (LW)_ab - 6 (D^b K_ab - D_a K / 3) Φ - 2 ∂_a τ / 3
 
-    `potentials` holds the four factors of Φ, written with the constraints.
+    `potentials` holds the four factors of Φ, written with the constraints. The matter's fields are
+    left alone, but its densities change with the metric, which adds to those factors.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -87,13 +100,15 @@ class LinearisedConstraints:
         K_gradient = curvature.grid.gradient(curvature.local.trace_K)
         of_H = H.add(curvature.local.K_squared, alpha=-2).mul_(-4)
         self.potentials = torch.cat([of_H, M.mul(-6).sub_(K_gradient, alpha=4)])
+        if stage.system.kinds:
+            self.potentials = stage.add_matter_tangent(self.potentials, 4 * curvature.g)
 
     def apply(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """Return L u, and the flux that `correct` needs, for u of (4, member, nx, ny, nz)."""
+        """Return L u, and the flux that `correct` needs, for u of (4 or 5, member, nx, ny, nz)."""
         local, grid = self.curvature.local, self.curvature.grid
         source, flux = _operator_terms(
             unknowns,
-            grid.gradient(unknowns),
+            grid.gradient(unknowns[:4]),
             local.inverse,
             local.Gamma,
             local.momentum_flux,
@@ -101,10 +116,7 @@ class LinearisedConstraints:
         )
         return grid.add_divergence_(source, flux.unflatten(0, (3, 4))), flux
 
-    def correct(self, rates: Tensor, Phi: Tensor, flux: Tensor, tau: Tensor | None) -> Tensor:
-        """Return ∂t (g, K) with the correction added, and g_ab τ / 3 for a uniform τ, (member,)."""
-        fields = self.curvature.fields
-        (corrected,) = _corrected(rates, fields, self.curvature.local.trace_K, Phi, flux)
-        if tau is not None:
-            corrected[6:].addcmul_(fields[:6], tau.view(-1, 1, 1, 1), value=1 / 3)
-        return corrected
+    def correct(self, rates: Tensor, unknowns: Tensor, flux: Tensor) -> Tensor:
+        """Return ∂t (g, K) with the correction added."""
+        curvature = self.curvature
+        return _corrected(rates, curvature.fields, curvature.local.trace_K, unknowns, flux)[0]

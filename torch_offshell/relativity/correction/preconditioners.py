@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.spectral.band import Band
+from torch_offshell.numerics.spectral.grid import mean
+from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.tensors import AXES, SLOTS
 
@@ -21,8 +23,8 @@ class FourierInverse:
     def __init__(self, curvature: Curvature, band: Band) -> None:
         self._k = k = band.wave_vectors
         raised = torch.bmm(curvature.mean_inverse, k.expand(len(curvature.local.det), -1, -1))
-        k_squared = (raised * k).sum(1, keepdim=True).masked_fill_(band.is_uniform, torch.inf)
-        self.reciprocal = k_squared.reciprocal()
+        self.k_squared = (raised * k).sum(1, keepdim=True)
+        self.reciprocal = self.k_squared.masked_fill(band.is_uniform, torch.inf).reciprocal()
         self.raised_over_k_squared = raised * self.reciprocal
         self._diagonal = self.reciprocal * to_device([1 / 8, -1, -1, -1], k)[:, None]
 
@@ -32,6 +34,45 @@ class FourierInverse:
         longitudinal = (self.raised_over_k_squared * residual_hat[:, 1:]).sum(1, keepdim=True)
         result[:, 1:].addcmul_(self._k, longitudinal * self.reciprocal, value=0.25)
         return result
+
+
+class SplitInverse:
+    """Inverts L with the mean metric and curvature, sharing each mode of H between Φ and τ.
+
+    Φ alone would divide by k², which an expansion drives to zero while the other terms stay. With
+    v = 8 k² + ⟨V⟩ for Φ, w = 2 (K - K^ab k_a k_b / k²) for τ and the `unit` u, the least norm is
+
+        Φ = r v / (v² + u w²)        τ = r u w / (v² + u w²)
+
+    W takes back what τ does to M_a, which is why w depends on the direction of k.
+    """
+
+    def __init__(
+        self, fourier: FourierInverse, operator: LinearisedConstraints, band: Band, unit: Tensor
+    ) -> None:
+        self._fourier, self._band = fourier, band
+        means = mean(operator.curvature.local.momentum_flux)  # K^c_a - δ^c_a K
+        flux = means.T.reshape(-1, 3, 3)
+        third = flux.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1) / 3
+        k = band.wave_vectors.expand(len(flux), -1, -1)
+        along_k = torch.bmm(flux.mT, k) * fourier.raised_over_k_squared
+        w = -2 * along_k.sum(1, keepdim=True)
+        potential = mean(operator.potentials[0]).clamp_min(0).view(-1, 1, 1)
+        v = torch.add(potential, fourier.k_squared, alpha=8)
+        scaled_w = w * unit.view(-1, 1, 1)
+        norm = torch.addcmul(v * v, w, scaled_w).masked_fill_(band.is_uniform, torch.inf)
+        self.shares = torch.cat([v, scaled_w], dim=1) / norm
+        # W adds -4 A^ab ∂_a W_b to H, and τ needs W_a = -∂_a τ / (2 k²).
+        shear = torch.bmm(flux - third * band.grid.identity(3), operator.curvature.mean_inverse)
+        self._to_H = torch.bmm(-4 * shear, band.signed_vectors.expand_as(k))
+        self._to_W = band.signed_vectors * fourier.reciprocal
+
+    def __call__(self, residual_hat: Tensor) -> Tensor:
+        """Return the (Φ, W_a, τ) that remove this residual."""
+        W = self._fourier(residual_hat)[:, 1:]
+        rest = residual_hat[:, :1] + self._band.swap((self._to_H * W).sum(1, keepdim=True))
+        Phi, tau = (self.shares * rest).chunk(2, dim=1)
+        return torch.cat([Phi, W.addcmul(self._to_W, self._band.swap(tau), value=-0.5), tau], dim=1)
 
 
 class DiagonalInverse:

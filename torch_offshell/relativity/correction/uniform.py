@@ -4,11 +4,12 @@ Their true action is a Schur complement: what is left once the other modes have 
 file estimates it to second order in the fields' amplitudes. docs/method.md has the derivation.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
@@ -17,7 +18,7 @@ from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.tensors import unpack
 
 HAMILTONIAN_FADE = 1e-5
-"""A sensitivity on the mean of H fades out below this size, in units of the box."""
+"""A sensitivity on the mean of H fades out below this size, in the unit of curvature."""
 
 MOMENTUM_FADE = 1e-6
 """The same for the mean of M_a, whose sensitivity is the square of a wave amplitude."""
@@ -29,69 +30,67 @@ _SINGULAR = 1e-3
 """Φ has no sensitivity if its terms cancel to this fraction."""
 
 
-@dataclass
-class MeanControl:
-    """What one unit of the uniform unknown s does. One unit moves the mean of H by about one.
+class Sensitivity(NamedTuple):
+    """What a uniform Φ does to the mean of H, and the part of that which is an estimate."""
 
-    Attributes:
-        unknowns_hat: The uniform Φ and the other modes' response, (member, 4, coefficient).
-        tau: The uniform τ, (member,), if it is used.
-        tau_effect_hat: What that τ adds to ∂t H, (member, coefficient).
-        slack: The share of the mean of H that is left alone, from 0 to 1.
-        singular: Whether Φ has no sensitivity, if it is used alone.
-    """
-
-    unknowns_hat: Tensor
-    tau: Tensor | None
-    tau_effect_hat: Tensor | None
-    slack: Tensor
-    singular: Tensor | None
+    value: Tensor
+    estimated: Tensor
 
 
-def control_mean_hamiltonian(
-    operator: LinearisedConstraints, band: Band, inverse: FourierInverse, regularised: bool
-) -> MeanControl:
-    """Combine uniform Φ and τ with the least norm if `regularised`, or else use Φ alone."""
-    curvature = operator.curvature
+def _weighted_mean(curvature: Curvature, field: Tensor) -> Tensor:
     volume = curvature.local.det.sqrt()
-    volume = volume / mean(volume).view(-1, 1, 1, 1)
-    potential = operator.potentials[0]
-    column_hat = band.analyse(operator.potentials)
-    response_hat = inverse(column_hat)
-    # A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ
-    # is (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
-    overlaps = torch.bmm(column_hat, response_hat.mT)
+    return mean(volume / mean(volume).view(-1, 1, 1, 1) * field)
+
+
+def sensitivity_to_Phi(
+    operator: LinearisedConstraints, column_hat: Tensor, response_hat: Tensor
+) -> Sensitivity:
+    """Return it from the coefficients of `operator.potentials`, and the Φ and W that answer them.
+
+    A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ is
+    (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
+    """
+    curvature, overlaps = operator.curvature, torch.bmm(column_hat, response_hat.mT)
     longitudinal = (curvature.mean_inverse * overlaps[:, 1:, 1:]).sum((1, 2)) * (-2 / 3)
     estimated = overlaps[:, 0, 0] + longitudinal
-    sensitivity = mean(volume * potential) - estimated
+    return Sensitivity(_weighted_mean(curvature, operator.potentials[0]) - estimated, estimated)
 
-    tau = tau_effect_hat = singular = None
-    if regularised:
-        unit = curvature.lowest_k_squared
-        effect = curvature.local.trace_K * (4 / 3)
-        effect_hat = band.analyse(effect[None])[:, 0]
-        tau_response_hat = effect_hat * inverse.reciprocal[:, 0] / 8
-        tau_sensitivity = mean(volume * effect) - torch.linalg.vecdot(
-            column_hat[:, 0], tau_response_hat
-        )
-        uncertainty = UNCERTAINTY**2 * _metric_variance(curvature) * estimated**2
-        fade = (HAMILTONIAN_FADE * unit) ** 2 + uncertainty
-        norm = sensitivity**2 + unit * tau_sensitivity**2 + fade
-        Phi, tau, slack = sensitivity / norm, unit * tau_sensitivity / norm, fade / norm
-        unknowns_hat = response_hat * -Phi.view(-1, 1, 1)
-        unknowns_hat[:, 0].addcmul_(tau_response_hat, tau[:, None], value=-1)
-        tau_effect_hat = effect_hat * tau[:, None]
-    else:
-        singular = sensitivity.abs() <= _SINGULAR * (
-            12 * mean(curvature.local.K_squared) + estimated
-        )
-        Phi, slack = (
-            1 / torch.where(sensitivity == 0, 1, sensitivity),
-            torch.zeros_like(sensitivity),
-        )
-        unknowns_hat = response_hat * -Phi.view(-1, 1, 1)
-    unknowns_hat[:, 0, 0] = Phi
-    return MeanControl(unknowns_hat, tau, tau_effect_hat, slack, singular)
+
+def is_insensitive(curvature: Curvature, sensitivity: Sensitivity) -> Tensor:
+    """Say whether the terms of the sensitivity to Φ cancel."""
+    terms = 12 * mean(curvature.local.K_squared) + sensitivity.estimated
+    return sensitivity.value.abs() <= _SINGULAR * terms
+
+
+def share_mean_hamiltonian(
+    operator: LinearisedConstraints, band: Band, inverse: LinearMap, shares: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Combine uniform Φ and τ with the least norm, so as to move the mean of H by about one.
+
+    `inverse` gives (Φ, W_a, τ), and `shares` its factors from H to Φ and τ. Return the coefficients
+    of those uniform unknowns with the other modes' response, and the share that is left unmet.
+    """
+    curvature = operator.curvature
+    effect = curvature.local.trace_K * (4 / 3)
+    columns_hat = band.analyse(torch.cat([operator.potentials, effect[None]]))
+    column_hat, effect_hat = columns_hat.split([4, 1], dim=1)
+    response_hat = inverse(column_hat)
+    of_Phi, estimated = sensitivity_to_Phi(operator, column_hat, response_hat[:, :4])
+    through_tau = torch.linalg.vecdot(effect_hat[:, 0], response_hat[:, 4])
+    of_Phi, estimated = of_Phi - through_tau, estimated + through_tau
+    tau_response_hat = shares * effect_hat
+    of_tau = _weighted_mean(curvature, effect) - (columns_hat[:, ::4] * tau_response_hat).sum(
+        (1, 2)
+    )
+
+    uncertainty = UNCERTAINTY**2 * _metric_variance(curvature) * estimated**2
+    fade = (HAMILTONIAN_FADE * unit) ** 2 + uncertainty
+    norm = of_Phi**2 + unit * of_tau**2 + fade
+    uniform = torch.stack([of_Phi, unit * of_tau], dim=1) / norm[:, None]
+    unknowns_hat = response_hat * -uniform[:, :1, None]
+    unknowns_hat[:, ::4] -= tau_response_hat * uniform[:, 1:, None]
+    unknowns_hat[:, ::4, 0] = uniform
+    return unknowns_hat, fade / norm
 
 
 def _metric_variance(curvature: Curvature) -> Tensor:

@@ -1,50 +1,135 @@
-"""The change of variables u = P y, from the vector that GMRES works on to the unknowns (Φ, W_a)."""
+"""The change of variables u = P y, from the vector that GMRES works on to the unknowns.
+
+y is (member, 4, coefficient), and has the units of the system's rows. Those of M_a are scaled so
+that all four have one dimension. Its first entry is s, which moves the mean of H by about as much.
+"""
+
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
+from torch_offshell.numerics.spectral.grid import mean
+from torch_offshell.relativity.correction import uniform
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
-from torch_offshell.relativity.correction.preconditioners import DiagonalInverse, FourierInverse
-from torch_offshell.relativity.correction.uniform import control_mean_hamiltonian
+from torch_offshell.relativity.correction.preconditioners import (
+    DiagonalInverse,
+    FourierInverse,
+    SplitInverse,
+)
 
 _WILD_PHI = 0.1
 """A uniform Φ beyond this, in units of the box, rescales the metric severalfold in a crossing."""
 
 
-class UnknownsMap:
+class UnknownsMap(ABC):
     """P, which inverts the mean-free modes approximately and borders the uniform ones.
 
-    y is (member, 4, coefficient), and has the units of the system's rows. Those of M_a are scaled
-    by sqrt(mean g^aa), so that all four have one dimension. Its first entry is the uniform s.
-
-    If `regularised`, s is shared between uniform Φ and τ, and uniform W is left out.
+    Attributes:
+        row_scales: The factors from the constraints to the rows, (member, 4, 1).
+        slack: The share of the mean of H that is left alone, from 0 to 1.
+        solves_mean_momentum: Whether uniform W is among the unknowns.
     """
 
+    solves_mean_momentum: bool
+    slack: Tensor
+    _inverse: LinearMap
+    _uniform_hat: Tensor
+
     def __init__(
-        self, operator: LinearisedConstraints, band: Band, regularised: bool, preconditioner: str
+        self, operator: LinearisedConstraints, band: Band, stretch: Tensor | float
     ) -> None:
-        curvature, self._regularised = operator.curvature, regularised
-        self.fourier = FourierInverse(curvature, band)
-        self._inverse = (
-            self.fourier if preconditioner == "fourier" else DiagonalInverse(curvature, band)
-        )
-        self.control = control_mean_hamiltonian(operator, band, self.fourier, regularised)
-        scales = curvature.mean_inverse.diagonal(dim1=1, dim2=2).sqrt()
+        self.fourier = FourierInverse(operator.curvature, band)
+        scales = operator.curvature.mean_inverse.diagonal(dim1=1, dim2=2).sqrt() * stretch
         self.row_scales = torch.nn.functional.pad(scales, (1, 0), value=1.0)[:, :, None]
-        self._unit = curvature.lowest_k_squared
 
     def __call__(self, y: Tensor) -> Tensor:
         """Return the coefficients of u."""
-        unscaled = y / self.row_scales
-        unknowns_hat = self._inverse(unscaled).addcmul_(self.control.unknowns_hat, y[:, :1, :1])
-        if not self._regularised:
-            unknowns_hat[:, 1:, 0] = unscaled[:, 1:, 0] / -self._unit[:, None]
-        return unknowns_hat
+        return self._inverse(y / self.row_scales).addcmul_(self._uniform_hat, y[:, :1, :1])
+
+    @abstractmethod
+    def border_(self, result_hat: Tensor, y: Tensor) -> None:
+        """Add to L u the small terms that keep the uniform rows from being empty."""
 
     def is_singular(self, s: Tensor) -> Tensor | None:
-        """Say whether uniform Φ is too weak a handle for a solution's s, if it is used alone."""
-        if self.control.singular is None:
-            return None
-        uniform_Phi = s * self.control.unknowns_hat[:, 0, 0]
-        return self.control.singular | (uniform_Phi**2 > _WILD_PHI**2 * self._unit)
+        """Say whether a solution with this s cannot be trusted, where that can happen."""
+        return None
+
+
+class PaperUnknowns(UnknownsMap):
+    """The paper's (Φ, W_a), uniform modes included."""
+
+    solves_mean_momentum = True
+
+    def __init__(self, operator: LinearisedConstraints, band: Band, preconditioner: str) -> None:
+        super().__init__(operator, band, 1.0)
+        curvature, is_fourier = operator.curvature, preconditioner == "fourier"
+        self._inverse = self.fourier if is_fourier else DiagonalInverse(curvature, band)
+        column_hat = band.analyse(operator.potentials)
+        response_hat = self.fourier(column_hat)
+        sensitivity = uniform.sensitivity_to_Phi(operator, column_hat, response_hat)
+        Phi = 1 / torch.where(sensitivity.value == 0, 1, sensitivity.value)
+        self._uniform_hat = response_hat * -Phi.view(-1, 1, 1)
+        self._uniform_hat[:, 0, 0] = Phi
+        self._insensitive = uniform.is_insensitive(curvature, sensitivity)
+        self._unit, self.slack = curvature.lowest_k_squared, torch.zeros_like(Phi)
+
+    def __call__(self, y: Tensor) -> Tensor:
+        """Return the coefficients of u."""
+        unknowns_hat = super().__call__(y)
+        unknowns_hat[:, 1:, 0] = y[:, 1:, 0] / self.row_scales[:, 1:, 0] / -self._unit[:, None]
+        return unknowns_hat
+
+    def border_(self, result_hat: Tensor, y: Tensor) -> None:
+        """Along a Killing vector the row of a mean of M_a would be empty."""
+        scales = self.row_scales[:, 1:]
+        result_hat[:, 1:, :1].addcdiv_(y[:, 1:, :1], scales, value=uniform.MOMENTUM_FADE)
+
+    def is_singular(self, s: Tensor) -> Tensor:
+        """Say whether uniform Φ is too weak a handle for this s."""
+        Phi = s * self._uniform_hat[:, 0, 0]
+        return self._insensitive | (Phi**2 > _WILD_PHI**2 * self._unit)
+
+
+class SharedUnknowns(UnknownsMap):
+    """(Φ, W_a, τ), with H shared between Φ and τ, and uniform W left out.
+
+    The unit of curvature is ⟨K⟩² + k0². Unless `every_mode` is shared, only the mean is, and the
+    unit is k0². The diagonal preconditioner can do no more than that.
+    """
+
+    solves_mean_momentum = False
+
+    def __init__(
+        self, operator: LinearisedConstraints, band: Band, preconditioner: str, every_mode: bool
+    ) -> None:
+        curvature, is_fourier = operator.curvature, preconditioner == "fourier"
+        unit = lowest = curvature.lowest_k_squared
+        if every_mode:
+            unit = lowest + mean(curvature.local.trace_K).square()
+        # A change of K_ab does k0 times as much to M_a, and K times as much to H.
+        super().__init__(operator, band, (unit / lowest).sqrt()[:, None])
+        estimate: LinearMap
+        if every_mode and is_fourier:
+            split = SplitInverse(self.fourier, operator, band, unit)
+            self._inverse = estimate = split
+            shares = split.shares
+        else:
+            estimate = _without_tau(self.fourier)
+            self._inverse = (
+                estimate if is_fourier else _without_tau(DiagonalInverse(curvature, band))
+            )
+            shares = torch.nn.functional.pad(self.fourier.reciprocal / 8, (0, 0, 0, 1))
+        self._uniform_hat, self.slack = uniform.share_mean_hamiltonian(
+            operator, band, estimate, shares, unit
+        )
+
+    def border_(self, result_hat: Tensor, y: Tensor) -> None:
+        """The slack stands in for the share of the mean of H that is not met."""
+        result_hat[:, 0, 0].addcmul_(self.slack, y[:, 0, 0])
+
+
+def _without_tau(inverse: LinearMap) -> LinearMap:
+    return lambda residual_hat: torch.nn.functional.pad(inverse(residual_hat), (0, 0, 0, 1))

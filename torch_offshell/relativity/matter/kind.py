@@ -71,9 +71,8 @@ class Kind(Part, ABC):
     def stress(self, stage: Stage) -> Tensor:
         """Return S_ab - g_ab (S - E) / 2."""
 
-    def requirements(self, stage: Stage) -> dict[str, Tensor]:
-        """Return where initial data is usable, as (member, nx, ny, nz), by what is wrong if not."""
-        return {}
+    def require_usable(self, stage: Stage) -> None:
+        """Refuse initial data that this matter cannot have."""
 
 
 KINDS: Registry[Callable[[Matter], Sequence[Kind]]] = Registry("matter", __package__)

@@ -30,7 +30,7 @@ class Discrete(Method):
             of_matter = State(of_matter.layout, band.filter(of_matter.packed))
         demand.sub_(stage.constraint_tangent(rates, of_matter))
         stage.curvature.release_derivatives()
-        correction = Correction(stage, band, regularised=True)
+        correction = Correction.shared(stage, band)
         rates, report = correction.apply_to(rates, demand, system.solver, guess)
         return Slope(adm.all_rates(stage, rates, of_matter), report)
 

@@ -73,8 +73,7 @@ class Slice:
             system = system_of(self)
             stage = system.stage(system.start(to_state(self)).detach())
             for kind in system.kinds:
-                for failure, holds in kind.requirements(stage).items():
-                    require(failure, holds)
+                kind.require_usable(stage)
 
     def _hold(self, arrays: Mapping[str, Tensor]) -> None:
         self.g, self.K, self.alpha, self.beta = (arrays[n] for n in ("g", "K", "alpha", "beta"))

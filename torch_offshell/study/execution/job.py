@@ -12,6 +12,7 @@ from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.observables.spectra import plane, spectra
 from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.part import RUNNING, UNSOLVED
 from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
 from torch_offshell.study.settings.members import Members
 from torch_offshell.study.settings.model import Study
@@ -72,4 +73,6 @@ def _projected(batch: Batch, stepper: Stepper, removed: int) -> Batch:
     result = project(
         unchecked_slice(kept.to_arrays(), system.grid.box, system.matter), filter=removed
     )
-    return replace(batch, state=system.start(to_state(result.slice)))
+    status = tuple(UNSOLVED if reason else RUNNING for reason in result.reason)
+    state = system.start(to_state(result.slice))
+    return replace(batch, state=state, status=status, reason=result.reason)

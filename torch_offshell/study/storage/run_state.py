@@ -47,7 +47,7 @@ class RunState:
         self.norms = {name: self._widened(self.norms.get(name), times) for name in columns}
 
     def _widened(self, old: Array | None, width: int) -> Array:
-        new = np.full((sum(len(b.members) for b in self.batches), width), np.nan, order="F")
+        new = np.full((sum(len(b.members) for b in self.batches), width), np.nan)
         if old is not None:
             new[:, : old.shape[1]] = old
         return new
