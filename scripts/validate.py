@@ -11,7 +11,7 @@ The exit status is 1 if anything that the manual states does not hold.
 import sys
 
 from chooser import print_chosen
-from validation import common, kills, paper, release, sweeps, testbeds
+from validation import common, cosmology, kills, paper, release, sweeps, testbeds
 
 CHECKS = [
     release.release,
@@ -21,6 +21,11 @@ CHECKS = [
     paper.expanding,
     sweeps.sweep,
     sweeps.asymmetric,
+    cosmology.exact_matter,
+    cosmology.against_aurel,
+    cosmology.law_with_matter,
+    cosmology.inflation,
+    cosmology.contraction,
     kills.kills,
     testbeds.testbeds,
 ]

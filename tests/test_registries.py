@@ -61,8 +61,12 @@ def test_every_bundled_study_runs(name):
 
 @pytest.mark.parametrize("name", OBSERVABLES)
 def test_every_observable_has_its_shape_and_a_gradient(name):
-    stage = stage_of(offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3))
+    options = {"matter": offshell.Matter(potential="phi^2", Lambda=1), "initial": {"phi": "sin(x)"}}
+    stage = stage_of(offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3, **options))
     packed = stage.packed.requires_grad_()
-    value = Probe(stage.system.stage(packed))[name]
+    members = stage.members._replace(first_volume=torch.ones(2, 1, 1, 1))
+    value = Probe(stage.system.stage(packed, members))[name]
     assert value.shape[: OBSERVABLES[name].rank + 1] == (3,) * OBSERVABLES[name].rank + (2,)
     assert value.shape[-3:] in ((1, 1, 1), (6, 7, 8))
+    (gradient,) = torch.autograd.grad(value.square().sum(), packed)
+    assert 0 < gradient.abs().max() < torch.inf

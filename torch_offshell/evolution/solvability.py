@@ -61,8 +61,9 @@ def after_newton(stage: Stage) -> str:
     assert stage.densities is not None, "There is matter."
     size = mean_squares(Probe(stage)).terms_of_h.sqrt()
     noise = _ROUND_OFF * max(stage.grid.shape) ** 2 * stage.curvature.lowest_k_squared
-    net = l2_norm(_proper(stage, stage.constraints[1:].mean(SPACE, keepdim=True)))
-    momentum = stage.system.matter.kappa * l2_norm(_proper(stage, stage.densities[1:]))
+    source = _proper(stage, stage.system.matter.kappa * stage.densities[1:])
+    unbalanced = l2_norm(_proper(stage, stage.constraints[1:].mean(SPACE, keepdim=True)))
+    momentum, net = l2_norm(source), unbalanced.minimum(l2_norm(source.mean(SPACE, keepdim=True)))
     if net > _NET_MOMENTUM * momentum + 1e-3 * _SOLVED * size + noise:
         return (
             f"The constraints have no solution: the matter has a net momentum, "

@@ -58,7 +58,9 @@ class Boards:
 
     def __init__(self, run: Run, most_members: int) -> None:
         self._run, self._folder = run, run.path / "tensorboard"
-        self._steps_per_time = 10 ** max(3, math.ceil(-math.log10(run.settings["dt"])))
+        decades = math.ceil(-math.log10(run.settings["dt"]))
+        # Thousandths, unless they are too coarse for dt, or would overflow a step's 63 bits.
+        self._steps_per_time = 10.0 ** (max(3, decades) if decades > -6 else decades + 3)
         self._start = time.time()
         count = len(run.l2_h)
         self._names = {

@@ -114,7 +114,7 @@ class Formula:
         if node.kind == "name" and node.word not in names:
             if node.word in known:
                 self._refuse(node, f"{node.word} is a function, and needs brackets.")
-            hint = _nearest(node.word, names) or " Give it a value as a parameter."
+            hint = _nearest(node.word, names) + " A parameter of your own needs a value."
             self._refuse(node, f"the name {node.word!r} is not known here.{hint}")
         if node.kind == "call":
             if node.word not in known:
@@ -185,7 +185,7 @@ def as_formula(label: str, given: object) -> Formula:
 
 def _nearest(word: str, choices: Collection[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in sorted(choices)}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.7)
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
