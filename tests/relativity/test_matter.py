@@ -119,7 +119,9 @@ def test_a_linear_mode_of_dust_grows_as_the_scale_factor():
         "trace_K": -3,
     }
     data = offshell.initial_data("flat", n=(12, 1, 1), initial=initial)
-    norms = offshell.evolve(data, t_end=2, dt=0.025, observe={"size": "rms(density_contrast)"}).norms
+    norms = offshell.evolve(
+        data, t_end=2, dt=0.025, observe={"size": "rms(density_contrast)"}
+    ).norms
     assert norms["efolds"][0, -1] > 0.9
     assert relative_error(norms["size"] / norms["size"][0, 0], norms["efolds"].exp()) < 1e-5
 

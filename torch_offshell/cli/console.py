@@ -42,15 +42,13 @@ def watch(work: Callable[[Announce], Run]) -> None:
         speed_estimate_period=120,
     )
 
-    def announce(folder: Path, plan: Plan, fused: bool) -> Progress:
+    def announce(folder: Path, plan: Plan) -> Progress:
         folders.append(folder)
-        grid = " x ".join(map(str, plan.shape))
+        grid = f"{' x '.join(map(str, plan.shape))} points" if plan.study.points else "chosen grids"
         console.print(
-            f"{folder}: {plan.count} member{'s' * (plan.count > 1)} on {grid} points to "
+            f"{folder}: {plan.count} member{'s' * (plan.count > 1)} on {grid} to "
             f"t = {plan.study.t_end:g}, on {plan.study.device}."
         )
-        if fused:
-            console.print("Compiling first: about a minute once, and seconds from then on.")
         bar.start()
         logged = 0.0
 

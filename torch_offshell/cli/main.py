@@ -35,7 +35,10 @@ _FLAGS = {
     "until": ("FORMULA", "A condition on the observables, at which a member is finished."),
     "slicing": ("NAME", f"geodesic, fixed, harmonic, 1+log, exact, or a formula.  {_OWN}"),
     "shift": ("NAME", f"zero, fixed or exact.  {_OWN}"),
-    "n": ("N", f"Points on each axis, or nx,ny,nz.  {_OWN}"),
+    "n": ("N", f"Points on each axis, nx,ny,nz, or auto.  {_OWN}"),
+    "max_n": ("N", "The most points on an axis with --n auto.  [default: 64 in three dimensions]"),
+    "scheme": ("NAME", "rk4 or dop853.  [default: rk4, or dop853 with --accuracy]"),
+    "accuracy": ("X", "The error wanted in the fields. Each member then chooses its steps."),
     "box": ("L", f"The period, or Lx,Ly,Lz.  {_OWN}"),
     "dt": ("T", "The largest step, and the time between reports.  [default: 0.04]"),
     "t_end": ("T", "The time at which to stop.  [default: 12, or on resuming the run's]"),
@@ -158,15 +161,24 @@ def project(file: Path, out: Path, as_json: bool, **flags: Any) -> None:
 
 
 class _Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         # sys.stderr is looked up each time, because the progress bar swaps it.
-        print(f"Warning: {record.getMessage()}", file=sys.stderr)
+        if record.levelno >= logging.WARNING:
+            print(f"Warning: {record.getMessage()}", file=sys.stderr)
+        elif record.getMessage() not in self._said:
+            self._said.add(record.getMessage())
+            print(record.getMessage(), flush=True)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with 0, with 2 for bad input, or with 1 for any other failure."""
     logger = logging.getLogger("torch_offshell")
     logger.handlers = [_Notices()]
+    logger.setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):  # A terminal that lacks Greek is no reason to fail.
         getattr(stream, "reconfigure", dict)(errors="replace")
     try:

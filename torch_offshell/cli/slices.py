@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from torch_offshell.errors import InputError
 from torch_offshell.evolution.inspection import check, periodicity_warnings
 from torch_offshell.evolution.projection import project
 from torch_offshell.io.slices.files import read_slice, require_new_slice_path, write_slice
@@ -25,7 +26,9 @@ def _read(path: Path, flags: dict[str, Any]) -> Slice:
     data = read_slice(path, box=box, iteration=given.iteration, device=given.device)
     for warning in periodicity_warnings(data):
         logging.getLogger("torch_offshell").warning("%s", warning)
-    shape = as_shape(given.n or data.n)
+    if given.n == "auto":
+        raise InputError("--n auto is for a run. Give the number of points.")
+    shape = as_shape(given.points or data.n)
     needed = math.prod(shape) * (WORKING_BYTES_PER_POINT + 500 * len(data))
     require_memory(needed, "This slice", "Lower --n")
     return data if shape == data.n else data.resample(shape)

@@ -1,7 +1,8 @@
 """From what was asked to the equations. `evolve` and a study both come through here."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.diagnostics import RECORDED
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
+from torch_offshell.evolution.grid_choice import GridChooser
+from torch_offshell.evolution.step_control import require_accuracy
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.grid import Box, Grid, Shape
 from torch_offshell.observables.columns import STANDARD, Column, Columns
 from torch_offshell.observables.observable import Probe
 from torch_offshell.relativity.correction.preconditioners import PRECONDITIONERS
@@ -26,7 +29,7 @@ from torch_offshell.relativity.gauges.bona_masso import BonaMasso
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
 from torch_offshell.relativity.gauges.prescribed import Prescribed
 from torch_offshell.relativity.geometry import Geometry
-from torch_offshell.relativity.laws import Law, LawFunction, decay
+from torch_offshell.relativity.laws import Decay, Law, LawFunction, decay
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.slices.origin import Origin
@@ -39,7 +42,13 @@ Shift = str | Function
 Watch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Wraps each function through which a user's tensors can reach the equations."""
 
-_RESERVED = ("member", "t", "until", *RECORDED, *STANDARD)
+_RESERVED = ("member", "t", "until", "step_error", "nx", "ny", "nz", *RECORDED, *STANDARD)
+_SOLVE_BESIDE_ACCURACY, _LEAST_TOLERANCE = 0.1, 1e-11
+
+
+def scheme_name(given: str | None, accuracy: float | None) -> str:
+    """Return the scheme that was asked for, or else the default."""
+    return SCHEMES.spelling(given or ("rk4" if accuracy is None else "dop853"))
 
 
 def _unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,10 +61,15 @@ class Recipe:
 
     size: int
     dt: float
+    box: Box
+    device: torch.device
     origin: Origin
     matter: Matter
     method: str = "discrete"
-    scheme: str = "rk4"
+    scheme: str | None = None
+    accuracy: float | None = None
+    chooser: GridChooser | None = None
+    native: bool = False
     law: LawFunction | None = None
     law_h: str | None = None
     law_m: str | None = None
@@ -67,10 +81,38 @@ class Recipe:
     observe: Mapping[str, str | Function] = field(default_factory=dict)
     until: str | None = None
 
+    @property
+    def imposes_law(self) -> bool:
+        """Whether the method makes the constraints follow the law."""
+        return METHODS.named(self.method).imposes_law
+
+    @property
+    def keeps_symmetry(self) -> bool:
+        """Whether no function or formula of the user's can tell one place from another."""
+        given = (
+            self.slicing,
+            self.shift,
+            self.law_h,
+            self.law_m,
+            self.until,
+            *self.observe.values(),
+        )
+        is_built_in = getattr(self.law or decay, "__module__", None) == decay.__module__
+        texts = [text for text in given if isinstance(text, str)]
+        names = {name for text in texts for name in re.findall(r"\w+", text)}
+        return is_built_in and not (any(map(callable, given)) or names & {"x", "y", "z", "power"})
+
     def stepper(
-        self, grid: Grid, times: Array, fused: bool = False, watch: Watch = _unwatched
+        self, shape: Shape, times: Array, fused: bool = False, watch: Watch = _unwatched
     ) -> Stepper:
-        """Build the equations on a grid."""
+        """Build the equations on a grid of this shape."""
+        grid, solver = Grid(shape, self.box, self.device, self.native), self.solver
+        if self.accuracy is not None:
+            require_accuracy(self.accuracy)
+            # A solve's error is noise in the slopes, which no smaller step would remove.
+            wanted = max(_SOLVE_BESIDE_ACCURACY * self.accuracy, _LEAST_TOLERANCE)
+            if METHODS.named(self.method).solves_in_stages:
+                solver = replace(solver, tolerance=min(solver.tolerance, wanted))
         if self.preconditioner not in PRECONDITIONERS:
             raise unknown("preconditioner", self.preconditioner, PRECONDITIONERS)
         origin = self.origin
@@ -83,22 +125,27 @@ class Recipe:
             shift=_gauge("beta", shift, watch) if callable(shift) else SHIFTS.named(shift),
             method=METHODS.named(self.method),
             law=self._law(watch),
-            solver=self.solver,
+            solver=solver,
             preconditioner=self.preconditioner,
             exact=watch(origin.exact) if origin.exact else None,
             pick=watch(Selection.pick),
         )
         knows_error = origin.holds_in(SLICINGS.find(slicing), SHIFTS.find(shift))
-        scheme, columns = SCHEMES.named(self.scheme), self._columns(watch)
-        return Stepper(system, scheme, columns, knows_error, times, self.dt, self.size, fused)
+        scheme, columns = (
+            SCHEMES.named(scheme_name(self.scheme, self.accuracy)),
+            self._columns(watch),
+        )
+        return Stepper(
+            system, scheme, columns, knows_error, times, self.dt, self.size, self.accuracy, fused
+        )
 
     def _law(self, watch: Watch) -> Law:
-        function = watch(self.law or decay())
+        law = self.law or decay()
         if self.law_h is None and self.law_m is None:
-            return Law(function)
+            return Law(watch(law), watch(law.rates) if isinstance(law, Decay) else None)
         formulas = {"law_h": self.law_h, "law_m": self.law_m}
         parsed = (None if text is None else as_formula(k, text) for k, text in formulas.items())
-        return FormulaLaw(function, *parsed)
+        return FormulaLaw(watch(law), None, *parsed)
 
     def _columns(self, watch: Watch) -> Columns:
         own: dict[str, Column] = {}
@@ -132,8 +179,11 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
 
 
 @torch.no_grad()
-def try_out(stepper: Stepper, state: Tensor, members: Indices) -> None:
-    """Call each of the user's functions and formulas, so that mistakes show before any work."""
+def try_out(stepper: Stepper, state: Tensor, members: Indices, is_guess: bool = False) -> None:
+    """Call each of the user's functions and formulas, so that mistakes show before any work.
+
+    On a guess, whose constraints are still to be solved, an observable need not be finite.
+    """
     system = stepper.system
     stage = stepper.instant(state.detach(), members, np.zeros(len(members)), {})
     for name in system.values:
@@ -143,4 +193,4 @@ def try_out(stepper: Stepper, state: Tensor, members: Indices) -> None:
     for gauge in (system.slicing, system.shift):
         gauge.require_usable(stage)
     system.law.require_usable(stage)
-    stepper.observables.require_usable(Probe(stage))
+    stepper.observables.require_usable(Probe(stage), finite=not is_guess)

@@ -12,9 +12,11 @@ from torch_offshell.evolution.dynamics import OBSERVED
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity
+from torch_offshell.numerics.spectral.tails import Tails, beyond
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
 from torch_offshell.observables.violation import mean_squares
+from torch_offshell.relativity.scales import field_scales
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import System
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
@@ -22,8 +24,13 @@ from torch_offshell.relativity.tensors import PAIRS, SLOTS
 RECORDED = (
     *("l2_h", "l2_m", "iterations", "residual", "obstruction", "error"),
     *("inside_h", "inside_m", "outside_h", "outside_m", "law_rate_h", "law_rate_m"),
+    "unresolved",
 )
 """The first columns of a record, which docs/files.md defines. NaN marks what does not apply."""
+
+
+TAILS = tuple(f"{pair} {axis}" for axis in "xyz" for pair in ("top", "below"))
+"""The fields' largest relative size in the highest pair of modes of each axis, and in the next."""
 
 
 class Monitor:
@@ -51,6 +58,7 @@ class Monitor:
         self._corners = to_device(squares, like)
         self._largest = to_device(band.largest_wave_numbers, like).view(3, 1, 1, 1, 1)
         x, y, z = band.grid.coordinates
+        self._tails = Tails(band)
         self._roughest = (kx * x + ky * y + kz * z).cos()
 
     def measure(self, stage: Stage, probe: bool, report: bool) -> Table:
@@ -63,6 +71,7 @@ class Monitor:
             observed = self._observables.measure(at, (*self._observables.names, "until"))
             values |= {OBSERVED + name: value for name, value in observed.items()}
             values["error"] = self._error(stage)
+            values["tails"] = (self._tails(stage.packed) / field_scales(stage)).amax(2)
         host = to_host(
             torch.cat([value.reshape(-1, len(stage.times)) for value in values.values()])
         )
@@ -71,6 +80,9 @@ class Monitor:
         whole, growth = rows.pop("l2") ** 2, rows.pop("growth", None)
         table = _h_and_m("l2", whole, stage.grid.points)
         if growth is not None:
+            tails = rows.pop("tails")
+            table |= dict(zip(TAILS, tails, strict=True))
+            table["unresolved"] = beyond(tails[::2], tails[1::2]).max(axis=0)
             for part in ("inside", "outside"):
                 table |= _h_and_m(part, rows.pop(part) ** 2, stage.grid.points)
             for which, span in (("h", slice(1)), ("m", slice(1, None))):

@@ -46,11 +46,20 @@ class Attempt(NamedTuple):
     """One step from the times `t`: the diagnostics around it, and who reached a report time."""
 
     t: Array
+    size: Array
     before: Table
     after: Table
     stepped: Any
     landed: Mask
     memory: Table
+
+
+class Verdict(NamedTuple):
+    """Who ends, by position; the new memory; and who must try again with a smaller step."""
+
+    endings: dict[int, Ending]
+    memory: Table
+    rejected: Mask | None = None
 
 
 class Dynamics(Protocol):
@@ -79,7 +88,7 @@ class Dynamics(Protocol):
         Those that change slowly are needed only if `probe`, and the `columns` only if `report`.
         """
 
-    def greet(self, first: Table) -> tuple[dict[int, Ending], Table]:
+    def greet(self, first: Table) -> Verdict:
         """Return, from the first slices' diagnostics, who ends at once and what to remember."""
 
     def guesses(self) -> list[Extrapolator]:
@@ -91,5 +100,5 @@ class Dynamics(Protocol):
     def step(self, opening: Any, size: Array, end: Array, guesses: list[Extrapolator]) -> Stepped:
         """Take a step of each member's `size`, to the times `end`."""
 
-    def judge(self, attempt: Attempt) -> tuple[dict[int, Ending], Table]:
-        """Return who ends, by position, and the new memory."""
+    def judge(self, attempt: Attempt) -> Verdict:
+        """Judge a step. A `next_step` in the memory limits the next."""

@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
 from torch_offshell.evolution.assembly import Function, Recipe, Shift, Slicing, try_out
-from torch_offshell.evolution.batch import Batch
+from torch_offshell.evolution.batch import Batch, Indices
 from torch_offshell.evolution.closures import Closures
+from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.gradients import Tape
-from torch_offshell.evolution.loop import advance
-from torch_offshell.evolution.stepper import Stepper
+from torch_offshell.evolution.grid_choice import accuracy_and_chooser
+from torch_offshell.evolution.mixed_grids import common_shape, on_grid, own_fields, with_fields
+from torch_offshell.evolution.trust import with_shortfalls
 from torch_offshell.numerics.device import to_device
-from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
+from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import PAPER_FILTER
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.laws import LawFunction
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.part import FINISHED, RUNNING
@@ -57,11 +60,18 @@ class Evolution:
         return self.norms["l2_m"]
 
 
+class _Unchosen(float):
+    """A default that can be told from the same number when a caller gives it."""
+
+
+_USUAL_DT = _Unchosen(schedule.USUAL_DT)
+
+
 def evolve(
     data: Slice,
     *,
     t_end: float,
-    dt: float = 0.04,
+    dt: float = _USUAL_DT,
     method: str = "discrete",
     law: LawFunction | None = None,
     slicing: Slicing | None = None,
@@ -73,26 +83,40 @@ def evolve(
     compile: str = "auto",
     observe: Mapping[str, str | Function] | Sequence[str] = (),
     until: str | None = None,
+    scheme: str | None = None,
+    accuracy: float | None = None,
+    n: str | None = None,
+    max_n: int | None = None,
 ) -> Evolution:
     """Evolve every member of `data` from t = 0 to `t_end`, on the device that holds it.
 
     `dt` is the largest step and the time between reports. `law` defaults to `decay(0.4)`.
     `slicing` and `shift` are names or functions of a `Geometry`, and default to the data's own.
     `observe` names further columns of `norms`, and may map each to a formula or to such a function.
+    With `n="auto"` each member chooses its grids, and `final` is on one that holds them all.
     The other arguments are the flags of `offshell run` with the same names.
 
     `l2_h`, `l2_m`, the observables and `final` carry gradients to `data`, and to any tensor that
     the matter, the law or the gauge uses. Such an evolution is never compiled.
     """
+    if n not in (None, "auto"):
+        raise InputError(f'n must be "auto" or left out, not {n!r}. See Slice.resample.')
+    accuracy, chooser = accuracy_and_chooser(accuracy, n == "auto", max_n, filter)
+    if dt is _USUAL_DT:
+        dt = schedule.default_dt(t_end, accuracy)
     times = schedule.report_times(dt, t_end)
-    grid = Grid(data.n, data.box, data.g.device)
     names = [observe] if isinstance(observe, str) else observe
     recipe = Recipe(
         size=len(data),
         dt=dt,
+        box=data.box,
+        device=data.g.device,
         origin=origin_of(data),
         matter=data.matter,
         method=method,
+        scheme=scheme,
+        accuracy=accuracy,
+        chooser=chooser,
         law=law,
         slicing=slicing,
         shift=shift,
@@ -103,53 +127,64 @@ def evolve(
         until=until,
     )
     closures = Closures()
-    stepper = recipe.stepper(grid, times, watch=closures.watch)
-    size, steps, system = (
-        schedule.chunk_size(grid.points, grid.device),
-        len(times) - 1,
-        stepper.system,
-    )
+    watched = recipe.stepper(data.n, times, watch=closures.watch)
+    system, grid = watched.system, watched.system.grid
+    size = schedule.chunk_size(grid.points, grid.device, watched.bytes_per_point)
     if grid.device.type == "cpu":
-        working = min(size, len(data)) * grid.points * WORKING_BYTES_PER_POINT
-        numbers = (system.layout.size + 10) * grid.points + len(stepper.columns) * steps
+        working = min(size, len(data)) * grid.points * watched.bytes_per_point
+        numbers = (system.layout.size + 10) * grid.points + len(watched.columns) * len(times)
         remedy = "Use fewer points, members or steps"
         require_memory(working + 3 * 8 * len(data) * numbers, "This evolution", remedy)
     state = system.start(to_state(data))
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
     work = [(system.method, len(chunk) * grid.points) for chunk in chunks]
-    fused = schedule.should_compile(compile, work, steps * len(stepper.scheme.nodes))
-    try_out(stepper, state[:, :1], np.arange(1))
+    fused = schedule.should_compile(compile, work, (len(times) - 1) * len(watched.scheme.nodes))
+    try_out(watched, state[:, :1], np.arange(1))
     closures.seal()
-    differentiated = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
-    if not differentiated:
-        stepper = recipe.stepper(grid, times, fused)
-    starts = (Batch.start(chunk, state[:, chunk[0] : chunk[-1] + 1]) for chunk in chunks)
-    batches, norms = zip(
-        *(
-            _carry(stepper, start, Tape(stepper, closures) if differentiated else None)
-            for start in starts
-        ),
-        strict=True,
-    )
-    final = State(system.layout, torch.cat([batch.state for batch in batches], dim=1))
+    is_tracked = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
+    if is_tracked and chooser:
+        raise InputError('Gradients need a fixed grid. Leave out n="auto", or use torch.no_grad().')
+    driver = Driver(replace(recipe, native=compile != "off"), times, fused)
+    results = [
+        _carry(
+            driver, _start(driver, chunk, state), Tape(watched, closures) if is_tracked else None
+        )
+        for chunk in chunks
+    ]
+    batches, norms = [batch for batch, _ in results], _join([part for _, part in results], dim=0)
+    fields = torch.cat([on_grid(batch, common_shape(batches)) for batch in batches], dim=1)
+    reasons = [reason for batch in batches for reason in batch.reason]
+    on_host = {name: column.detach().cpu().numpy() for name, column in norms.items()}
     return Evolution(
         t=to_device(times, state),
-        norms=_join(norms, dim=0),
-        final=unchecked_slice(final.to_arrays(), data.box, data.matter),
+        norms=norms,
+        final=unchecked_slice(State(system.layout, fields).to_arrays(), data.box, data.matter),
         t_final=to_device(np.concatenate([batch.t for batch in batches]), state),
         status=tuple(FINISHED if s == RUNNING else s for batch in batches for s in batch.status),
-        reason=tuple(reason for batch in batches for reason in batch.reason),
+        reason=tuple(with_shortfalls(reasons, times, on_host, accuracy)),
     )
 
 
-def _carry(stepper: Stepper, batch: Batch, tape: Tape | None) -> tuple[Batch, dict[str, Tensor]]:
+def _start(driver: Driver, members: Indices, state: Tensor) -> Batch:
+    batch = Batch.start(members, state[:, members[0] : members[-1] + 1])
+    if driver.recipe.chooser is None:
+        return batch
+    with torch.no_grad():
+        each = zip(own_fields(batch), members, strict=True)
+        return with_fields(batch, [resample(own, driver.first_shape(own, i)) for own, i in each])
+
+
+def _carry(driver: Driver, batch: Batch, tape: Tape | None) -> tuple[Batch, dict[str, Tensor]]:
     """Take a batch through all its legs, and return it with its norms."""
-    steps, legs = len(stepper.times) - 1, []
-    length = math.isqrt(steps) + 1 if tape else schedule.leg_length(stepper.system.grid.points)
+    steps, points = len(driver.times) - 1, batch.state[0, 0].numel()
+    legs: list[dict[str, Tensor]] = []
+    length = math.isqrt(steps) + 1 if tape else schedule.leg_length(points, driver.recipe.accuracy)
     for stop in schedule.leg_ends(steps, length):
+        shape = len(batch.members), stop - batch.step
         batch, record, tracked = (
-            tape.advance(batch, stop) if tape else (*advance(stepper, batch, stop), {})
+            tape.advance(batch, stop) if tape else (*driver.advance(batch, stop), {})
         )
+        record = record or {name: np.full(shape, np.nan) for name in legs[0]}
         legs.append({name: to_device(rows, batch.state) for name, rows in record.items()} | tracked)
     return batch, _join(legs, dim=1)
 

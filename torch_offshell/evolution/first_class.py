@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.evolution.batch import Batch, Indices, Table
-from torch_offshell.evolution.dynamics import Attempt, Ending
+from torch_offshell.evolution.dynamics import Attempt, Ending, Verdict
 from torch_offshell.evolution.loop import advance
 from torch_offshell.evolution.schedule import report_times
 from torch_offshell.numerics.device import Array, to_device, to_host
@@ -119,8 +119,8 @@ class _Dynamics:
         finite = to_host(instant.packed[0].flatten(1).isfinite().all(1))
         return {"pace": np.zeros(len(finite)), "finite": finite}
 
-    def greet(self, first: Table) -> tuple[dict[int, Ending], Table]:
-        return {}, {}
+    def greet(self, first: Table) -> Verdict:
+        return Verdict({}, {})
 
     def guesses(self) -> list[Extrapolator]:
         return []  # Ours are of the whole ensemble, so the loop must not thin them out.
@@ -146,12 +146,14 @@ class _Dynamics:
         increment = RK4.increment(rates, state, rates(0, state), to_device(size[0], state))
         return _Stepped(_Instant((state + increment)[None, index], members), solves)
 
-    def judge(self, attempt: Attempt) -> tuple[dict[int, Ending], Table]:
+    def judge(self, attempt: Attempt) -> Verdict:
         status = np.where(attempt.after["finite"], RUNNING, UNSTABLE)
         for report in reversed(attempt.stepped.solves):  # The first failure is the cause.
             status[report.status != gmres.CONVERGED] = UNSOLVED
             status[report.status == gmres.NOT_FINITE] = UNSTABLE
-        return {i: Ending(s, "") for i, s in enumerate(status.tolist()) if s != RUNNING}, {}
+        return Verdict(
+            {i: Ending(s, "") for i, s in enumerate(status.tolist()) if s != RUNNING}, {}
+        )
 
 
 @torch.no_grad()

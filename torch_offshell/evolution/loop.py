@@ -65,8 +65,8 @@ def advance(
 def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
     instant = dynamics.instant(dynamics.cleaned(batch.state), batch.members, batch.t, {})
     first = dynamics.measure(instant, probe=False, report=True)
-    endings, memory = dynamics.greet(first)
-    row = _row(first, no_effort(len(batch.members)))
+    endings, memory, _ = dynamics.greet(first)
+    row = _row(memory | first, no_effort(len(batch.members)))
     started = replace(batch, state=instant.packed, step=0, memory=batch.memory | memory)
     return _ended(started, endings), {name: row[name][:, None] for name in dynamics.columns}
 
@@ -95,6 +95,14 @@ class _Flight:
     diagnostics: Table
     memory: Table
     effort: Table
+
+    def pace(self) -> Array:
+        """Return the least number of steps in a unit of time. What is not finite ends a member."""
+        paces = [
+            self.diagnostics[name] for name in ("pace", "law_pace") if name in self.diagnostics
+        ]
+        paces += [1 / self.memory["next_step"]] if "next_step" in self.memory else []
+        return np.asarray(np.where(np.isfinite(paces), paces, 0).max(axis=0))
 
     def select(self, kept: Mask) -> "_Flight":
         def part(values: Any) -> Any:
@@ -134,9 +142,7 @@ class _Leg:
         """Try a step of each member in flight, and record those that land on a report time."""
         dynamics, flight = self._dynamics, self._flight
         goal, t = dynamics.times[flight.reached + 1], flight.t
-        pace = np.nan_to_num(flight.diagnostics["pace"], posinf=0)
-        pace = np.maximum(pace, np.nan_to_num(flight.diagnostics.get("law_pace", 0), posinf=0))
-        count = np.maximum(np.ceil((goal - t) * pace - 1e-6), 1)
+        count = np.maximum(np.ceil((goal - t) * flight.pace() - 1e-6), 1)
         size, landed = (goal - t) / count, count == 1
         end = np.where(landed, goal, t + size)
 
@@ -147,10 +153,9 @@ class _Leg:
         self._current, self._steps_taken = stepped.end, self._steps_taken + 1
         probe, before = self._steps_taken % _PROBE_INTERVAL == 0, flight.diagnostics
         after = before | dynamics.measure(self._current, probe, report=bool(landed.any()))
-        endings, flight.memory = dynamics.judge(
-            Attempt(t, before, after, stepped, landed, flight.memory)
-        )
-        accepted = np.ones(len(t), dtype=bool)
+        attempt = Attempt(t, size, before, after, stepped, landed, flight.memory)
+        endings, flight.memory, rejected = dynamics.judge(attempt)
+        accepted = np.ones(len(t), dtype=bool) if rejected is None else ~rejected
         for index, ending in endings.items():
             accepted[index] = ending.status == FINISHED
             self._endings[int(flight.positions[index])] = ending
@@ -160,12 +165,20 @@ class _Leg:
         row = np.where(flight.fresh, flight.reached - self._batch.step, -1)
         self._write_rows(row)
         flight.reached, flight.t = flight.reached + flight.fresh, np.where(accepted, end, t)
+        if rejected is not None and rejected.any():
+            self._take_back(rejected, state, before)
         return Step(flight.positions, state, t, size, accepted, row, self._guesses)
+
+    def _take_back(self, rejected: Mask, state: Tensor, before: Table) -> None:
+        after = self._flight.diagnostics
+        self._flight.diagnostics = {k: np.where(rejected, v, after[k]) for k, v in before.items()}
+        mask = to_device(rejected, state, torch.bool).view(-1, *[1] * (state.ndim - 2))
+        self._enter(torch.where(mask, state, self._current.packed))
 
     def _write_rows(self, row: Indices) -> None:
         flight, landed = self._flight, row >= 0
         if landed.any():
-            values = _row(flight.diagnostics, flight.effort)
+            values = _row(flight.memory | flight.diagnostics, flight.effort)
             places = flight.positions[landed], row[landed]
             for name, column in self._record.items():
                 column[places] = values[name][landed]

@@ -8,15 +8,21 @@ import torch
 
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, free_device_memory, gigabytes
 from torch_offshell.relativity.methods.method import Method
 
 MAX_STEPS = 10_000_000
+USUAL_DT, _REPORTS = 0.04, 40
 
 CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 100, 5, 8_000_000
 
 _WORTH_COMPILING = 20.0
+
+
+def default_dt(t_end: float, accuracy: float | None) -> float:
+    """Return the time between reports. With an accuracy it no longer sets the step."""
+    return t_end / _REPORTS if accuracy is not None and t_end > 0 else USUAL_DT
 
 
 def report_times(dt: float, t_end: float, extra: Sequence[float] = ()) -> Array:
@@ -37,13 +43,14 @@ def report_times(dt: float, t_end: float, extra: Sequence[float] = ()) -> Array:
     return np.unique(np.concatenate([[0.0], regular, special]))
 
 
-def leg_length(points: int) -> int:
-    """Return the number of steps in a leg, which depends on the grid alone.
+def leg_length(points: int, accuracy: float | None = None) -> int:
+    """Return the number of reports in a leg: few with an accuracy, where each may be many steps.
 
     A leg starts from the fields and nothing else: the solver's history begins anew. So a leg can be
     repeated, moved to another process or resumed from a file with the same result.
     """
-    return min(max(_LEG_POINT_STEPS // points, _SHORTEST_LEG), _LONGEST_LEG)
+    length = min(max(_LEG_POINT_STEPS // points, _SHORTEST_LEG), _LONGEST_LEG)
+    return length if accuracy is None else -(-length // 10)
 
 
 def leg_ends(steps: int, length: int, extra: Sequence[int] = ()) -> list[int]:
@@ -51,20 +58,20 @@ def leg_ends(steps: int, length: int, extra: Sequence[int] = ()) -> list[int]:
     return sorted({*range(0, steps, length), *extra, steps})
 
 
-def chunk_size(points: int, device: torch.device) -> int:
-    """Return how many members to step together.
+def chunk_size(points: int, device: torch.device, each: int = WORKING_BYTES_PER_POINT) -> int:
+    """Return how many members to step together, if `each` point needs so many bytes.
 
     On the CPU, fewer leave Python's overhead exposed and more only miss the cache. A GPU takes what
-    fits in half of its memory.
+    fits in half of its free memory.
     """
     if device.type == "cuda":
-        memory = torch.cuda.get_device_properties(device).total_memory
-        if WORKING_BYTES_PER_POINT * points > memory:
+        memory = free_device_memory(device)
+        if each * points > memory:
             raise InputError(
-                f"One member needs about {gigabytes(WORKING_BYTES_PER_POINT * points)}, but "
-                f"{device} has {gigabytes(memory)} of memory. Lower n, or use the device cpu."
+                f"One member needs about {gigabytes(each * points)}, but {device} has "
+                f"{gigabytes(memory)} free. Lower n, or use the device cpu."
             )
-        return max(memory // (2 * WORKING_BYTES_PER_POINT * points), 1)
+        return max(memory // (2 * each * points), 1)
     return max(CPU_CHUNK_POINTS // points, 1)
 
 

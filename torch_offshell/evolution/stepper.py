@@ -9,19 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.evolution import termination
+from torch_offshell.evolution import step_control, termination
 from torch_offshell.evolution.batch import Indices, Table
-from torch_offshell.evolution.diagnostics import RECORDED, Monitor
-from torch_offshell.evolution.dynamics import Attempt, Ending
-from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.evolution.diagnostics import RECORDED, TAILS, Monitor
+from torch_offshell.evolution.dynamics import Attempt, Verdict
+from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.kernels.kernel import fusion
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.observables.columns import Columns
-from torch_offshell.relativity.methods.method import Opening, Outcome
+from torch_offshell.relativity.methods.method import Opening, Outcome, Stride
+from torch_offshell.relativity.scales import field_scales
 from torch_offshell.relativity.stage import Selection, Stage
 from torch_offshell.relativity.system import System
+
+_FIELD_BYTES, _HISTORY_BYTES = 100, 220
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Stepper:
     Attributes:
         knows_error: Whether the system's exact solution holds in its gauge.
         dt: The usual time between reports.
+        accuracy: The error that the steps are chosen for, if they are.
         fused: Whether the kernels are compiled.
     """
 
@@ -41,12 +46,22 @@ class Stepper:
     times: Array
     dt: float
     ensemble_size: int
+    accuracy: float | None = None
     fused: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
         """What is recorded."""
-        return (*RECORDED, *self.observables.names)
+        return (*RECORDED, *self.observables.names, *["step_error"] * bool(self.accuracy))
+
+    @property
+    def bytes_per_point(self) -> int:
+        """A bound on a step's memory for each point of the chunk in flight."""
+        size, scheme = self.system.layout.size, self.scheme
+        # RK4 in vacuum sets the base. Each further stage has its slope and its solves' history.
+        history = _HISTORY_BYTES * (len(scheme.nodes) - 4) * self.system.method.solves_in_stages
+        slopes = 8 * (size + 4) * (scheme.slopes_held + 2 * bool(self.accuracy))
+        return WORKING_BYTES_PER_POINT + _FIELD_BYTES * (size - 12) + slopes + history
 
     @cached_property
     def _monitor(self) -> Monitor:
@@ -73,10 +88,12 @@ class Stepper:
         """Return the diagnostics."""
         return self._monitor.measure(instant, probe, report)
 
-    def greet(self, first: Table) -> tuple[dict[int, Ending], Table]:
+    def greet(self, first: Table) -> Verdict:
         """End those that meet `until` from the start."""
-        met = termination.conditions_met(first, np.ones(len(first["pace"]), bool), self.observables)
-        return met, termination.first_memory(first)
+        count = len(first["pace"])
+        met = termination.conditions_met(first, np.ones(count, dtype=bool), self.observables)
+        memory = termination.first_memory(first) | _latest_tails(first)
+        return Verdict(met, memory | (step_control.first_memory(count) if self.accuracy else {}))
 
     def guesses(self) -> list[Extrapolator]:
         """Return an extrapolator for each stage."""
@@ -88,10 +105,25 @@ class Stepper:
 
     def step(self, opening: Opening, size: Array, end: Array, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
-        return self.system.method.step(opening, self.scheme, size, end, guesses)
+        stride = Stride(self.scheme, size, end, bool(self.accuracy) and not torch.is_grad_enabled())
+        return self.system.method.step(opening, stride, guesses)
 
-    def judge(self, attempt: Attempt) -> tuple[dict[int, Ending], Table]:
-        """Return who fails or meets `until`."""
+    def judge(self, attempt: Attempt) -> Verdict:
+        """Return who fails or meets `until`, and whose step was not accurate enough."""
         review = termination.Review(attempt, self.system, self.dt)
-        met = termination.conditions_met(attempt.after, attempt.landed, self.observables)
-        return met | review.failures(), review.memory
+        endings = termination.conditions_met(attempt.after, attempt.landed, self.observables)
+        endings |= review.failures()
+        memory = review.memory | _latest_tails(attempt.after)
+        if self.accuracy is None:
+            return Verdict(endings, memory)
+        sizes = to_host(attempt.stepped.differences / field_scales(attempt.stepped.end))
+        error = self.scheme.error(*sizes.max(axis=1))
+        control = step_control.control(attempt, error, self.accuracy, self.scheme.order, self.dt)
+        rejected = control.rejected & ~review.is_hopeless
+        memory = {k: np.where(rejected, attempt.memory[k], column) for k, column in memory.items()}
+        endings = {index: ending for index, ending in endings.items() if not rejected[index]}
+        return Verdict(endings, memory | control.memory, rejected)
+
+
+def _latest_tails(diagnostics: Table) -> Table:
+    return {name: diagnostics[name] for name in TAILS if name in diagnostics}

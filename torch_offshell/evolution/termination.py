@@ -21,6 +21,7 @@ _DEGENERATE = 0.05
 """A slice is degenerating once its least det g has fallen to this fraction of the first."""
 
 _REMEMBERED = ("violation", "pace", "least_det", "k_squared", "curvature", "volume")
+_FIRST = ("inside_h", "inside_m", "outside_h", "outside_m")
 
 
 def first_memory(first: Table) -> Table:
@@ -29,7 +30,11 @@ def first_memory(first: Table) -> Table:
     `trusted_det` is the least det g that a trusted slice has had, and is kept up to date.
     """
     kept = {k: v for k, v in first.items() if k in _REMEMBERED or k.startswith("alarm ")}
-    return kept | {"trusted_det": first["least_det"]}
+    return (
+        kept
+        | {f"first {name}": first[name] for name in _FIRST}
+        | {"trusted_det": first["least_det"]}
+    )
 
 
 def conditions_met(diagnostics: Table, landed: Mask, observables: Columns) -> dict[int, Ending]:
@@ -70,7 +75,8 @@ class Review:
             if (key := f"alarm {name}")
         ]
         self._gauge_solves = [*attempt.stepped.gauge_solves, *attempt.stepped.end.gauge_solves]
-        faults = [self._too_stiff, self._endless, self._not_finite, self._broken, self._runaway]
+        self.is_hopeless: Mask = self._too_stiff | self._endless  # No smaller step would help.
+        faults = [self.is_hopeless, self._not_finite, self._broken, self._runaway]
         faults += [rings for _, rings in self._alarms]
         faults += [r.status != CONVERGED for r in (*attempt.stepped.solves, *self._gauge_solves)]
         self._failed = np.any(faults, axis=0)

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from torch_offshell.evolution.batch import Batch
+from torch_offshell.evolution.mixed_grids import on_grid
 from torch_offshell.io.files import replacing, write_text
 from torch_offshell.io.slices.native import description
 from torch_offshell.io.xdmf import xdmf
-from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Selection
 from torch_offshell.relativity.system import System
@@ -31,7 +31,7 @@ class Ensemble(NamedTuple):
 
     def state(self, batch: Batch) -> State:
         """Return a batch's fields."""
-        return State(self.system.layout, resample(batch.state, self.system.grid.shape))
+        return State(self.system.layout, on_grid(batch, self.system.grid.shape))
 
 
 def write_fields(path: Path, ensemble: Ensemble) -> None:

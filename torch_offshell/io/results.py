@@ -81,6 +81,13 @@ def observables(run: Run) -> list[str]:
     return list(run.environment.get("observables", []))
 
 
+def points(run: Run) -> Array:
+    """Return the most points that each member has had on each axis, as (member, 3)."""
+    if run.settings["n"] != "auto":
+        return np.tile(np.array(run.settings["n"], dtype=np.float64), (len(run.l2_h), 1))
+    return np.stack([np.nanmax(run.norms[f"n{a}"], axis=1, initial=1) for a in "xyz"], axis=1)
+
+
 def last_row(run: Run, column: str) -> Array:
     """Return each member's latest value of a column, or NaN if it has no row yet."""
     last = np.isfinite(run.l2_h).sum(axis=1) - 1
@@ -98,7 +105,7 @@ def lawful_norm(run: Run, which: str) -> Array:
 def outcomes(run: Run) -> dict[str, Array]:
     """Return the columns of `members.csv` that follow `reason`. docs/files.md defines them."""
     violation = np.hypot(run.l2_h, run.l2_m)
-    wave_number = np.pi * np.max(np.divide(run.settings["n"], run.settings["box"]))
+    wave_number = np.pi * np.max(np.divide(points(run), run.settings["box"]), axis=1, keepdims=True)
     round_off = 1e-14 * wave_number**2
     on_floor, result = np.zeros_like(violation, dtype=bool), {}
     for which in "hm":

@@ -1,6 +1,7 @@
 """Refusing what cannot fit, before trying."""
 
 import psutil
+import torch
 
 from torch_offshell.errors import InputError
 
@@ -17,6 +18,12 @@ def gigabytes(count: float) -> str:
 def free_memory() -> int:
     """Return the bytes that the machine can still give."""
     return int(psutil.virtual_memory().available)
+
+
+def free_device_memory(device: torch.device) -> int:
+    """Return the bytes that a GPU can still give, with those that this process holds unused."""
+    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return int(torch.cuda.mem_get_info(device)[0] + unused)
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

@@ -39,14 +39,18 @@ class Columns:
             values |= {name: at.extra[name].flatten() for name in own if name in names}
         return values
 
-    def require_usable(self, at: Probe) -> None:
-        """Refuse a formula that is mistaken, or not finite on this slice."""
+    def require_usable(self, at: Probe, finite: bool) -> None:
+        """Refuse a formula that is mistaken, or whose value is not `finite` on this slice."""
         if self.until and not self.until.is_condition:
             raise InputError(f'until must be a condition, such as "efolds > 50": {self.until.text}')
         for name, column in (*self.own.items(), ("until", self.until)):
-            if column:
-                value = column.checked(at.scope()) if isinstance(column, Formula) else column(at)
+            if isinstance(column, Formula):
+                scope = at.scope()
+                column.require_known(scope.names, scope.functions)
+                value = column.checked(scope) if finite else column(scope)
                 at.extra[name] = _one_number(name, value, at)
+            elif column:
+                at.extra[name] = _one_number(name, column(at), at)
 
 
 def _one_number(name: str, value: Tensor | float, at: Probe) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.values import Values, as_values
 from torch_offshell.registry import Registry
 from torch_offshell.relativity.geometry import Geometry
@@ -24,9 +25,20 @@ LawFunction = Callable[[Tensor, Tensor, Geometry], tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class Law:
-    """A user's function, as the equations apply it."""
+    """A user's function, as the equations apply it.
+
+    If it is a decay at constant rates, `solution` gives those of H and M.
+    """
 
     function: LawFunction
+    solution: Callable[[Geometry], tuple[Tensor, Tensor]] | None
+
+    def evolved(self, constraints: Tensor, stage: Stage, duration: Array) -> Tensor:
+        """Return the constraints after each member's `duration`, by the `solution`."""
+        assert self.solution, "Other laws are integrated."
+        time = to_device(duration, constraints).view(-1, 1, 1, 1)
+        of_h, of_m = ((-rate * time).exp() for rate in self.solution(Geometry(stage)))
+        return constraints * torch.stack([of_h, of_m, of_m, of_m])
 
     def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
         """Return the ∂t that it asks of stacked constraints, (4, member, nx, ny, nz)."""
@@ -45,6 +57,23 @@ class Law:
         self.rates(stage.constraints, stage)
 
 
+@dataclass(frozen=True, eq=False)
+class Decay:
+    """The law of decay at constant rates."""
+
+    of_h: Tensor
+    of_m: Tensor
+
+    def rates(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
+        """Return the rates of the members in flight."""
+        return geometry.per_member(self.of_h), geometry.per_member(self.of_m)
+
+    def __call__(self, H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+        """Return ∂t H and ∂t M."""
+        of_h, of_m = self.rates(geometry)
+        return -of_h * H, -of_m * M
+
+
 def decay(
     rate: Values = 0.4, rate_m: Values | None = None, *, per_efold: bool = False
 ) -> LawFunction:
@@ -54,16 +83,13 @@ def decay(
     the rates are counted in e-folds of expansion or contraction, which pass at |⟨α K⟩| / 3.
     """
     of_h = as_values("rate", rate)
-    of_m = of_h if rate_m is None else as_values("rate_m", rate_m)
+    law = Decay(of_h, of_h if rate_m is None else as_values("rate_m", rate_m))
 
-    def law(H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        rate_h, rate_m = -geometry.per_member(of_h), -geometry.per_member(of_m)
-        if per_efold:
-            clock = geometry.mean(geometry.alpha * geometry.trace_K).abs() / 3
-            rate_h, rate_m = rate_h * clock, rate_m * clock
-        return rate_h * H, rate_m * M
+    def in_efolds(H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+        clock = geometry.mean(geometry.alpha * geometry.trace_K).abs() / 3
+        return law(clock * H, clock * M, geometry)
 
-    return law
+    return in_efolds if per_efold else law
 
 
 def frozen() -> LawFunction:

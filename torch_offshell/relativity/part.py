@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_offshell.relativity.layout import Field
@@ -37,6 +38,10 @@ class Part:
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t of the fields that it evolves."""
         return {}
+
+    def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
+        """Return a size (member,) for each of its fields, given those that `scales.py` defines."""
+        return {field.name: torch.ones_like(frequency) for field in self.fields}
 
     def speed(self, stage: Stage) -> Tensor | None:
         """Return how fast its signals go, in proper length per unit t, if they can outrun light."""

@@ -40,7 +40,7 @@ class System:
     slicing: Gauge = field(default_factory=lambda: SLICINGS["geodesic"])
     shift: Gauge = field(default_factory=lambda: SHIFTS["zero"])
     method: Method = field(default_factory=lambda: METHODS["discrete"])
-    law: Law = field(default_factory=lambda: Law(decay()))
+    law: Law = field(default_factory=lambda: Law(decay(), None))
     solver: Solver = field(default_factory=Solver)
     preconditioner: str = "fourier"
     exact: ExactSolution | None = None

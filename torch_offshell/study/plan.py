@@ -3,19 +3,20 @@
 import bisect
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
 from torch_offshell.evolution.batch import Batch, Indices, select
+from torch_offshell.evolution.driver import Driver
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
-from torch_offshell.numerics.spectral.grid import as_shape
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.study.execution.job import Job
 from torch_offshell.study.settings.members import expand, parameters_of
 from torch_offshell.study.settings.model import Study
-from torch_offshell.study.settings.recipe import grid_of, recipe_of
+from torch_offshell.study.settings.recipe import nominal_shape, recipe_of
 from torch_offshell.study.storage.run_state import RunState
 
 MAX_POINTS = 512**3
@@ -24,12 +25,13 @@ MAX_POINTS = 512**3
 class Plan:
     """What a study's run consists of. Making one checks the study, and writes nothing.
 
-    `stepper` is the whole ensemble's, on the host. It describes the run, and takes no step.
+    `driver` and its `stepper` are the whole ensemble's, on the host. They describe the run, and
+    take no step.
     """
 
     def __init__(self, study: Study) -> None:
-        assert study.n, "The study is resolved."
-        self.study, self.shape = study, as_shape(study.n)
+        assert study.dt, "The study is resolved."
+        self.study, self.shape = study, nominal_shape(study)
         self.points = math.prod(self.shape)
         if self.points > MAX_POINTS:
             raise InputError(
@@ -43,10 +45,17 @@ class Plan:
         self.steps = len(self.times) - 1
         self.snapshot_steps = np.searchsorted(self.times, study.snapshots).tolist()
         self.leg_ends = schedule.leg_ends(
-            self.steps, schedule.leg_length(self.points), self.snapshot_steps
+            self.steps, schedule.leg_length(self.points, study.accuracy), self.snapshot_steps
         )
         recipe = recipe_of(study, self.members["method"][0], self.parameters, self.count)
-        self.stepper = recipe.stepper(grid_of(study), self.times)
+        self.driver = Driver(replace(recipe, native=False), self.times)
+        self.stepper, self.columns = (
+            self.driver.stepper(self.shape),
+            self.driver.columns(self.shape),
+        )
+        costliest = max(self.members["method"], key=lambda name: METHODS[name].solves_in_stages)
+        system = replace(self.stepper.system, method=METHODS[costliest])
+        self.bytes_per_point = replace(self.stepper, system=system).bytes_per_point
 
     def on_device(self, device: str) -> "Plan":
         """Return the same plan with its device settled."""
@@ -72,7 +81,12 @@ class Plan:
         return Job(study, method, select(self.parameters, batch.members), batch, times, fused)
 
     def is_fused(self, state: RunState) -> bool:
-        """Whether the work that is left repays compilation."""
+        """Whether the work that is left repays compilation.
+
+        On a GPU that changes the last bits, so there a resumed run goes on as it began.
+        """
+        if state.fused is not None and self.study.device != "cpu" and self.study.compile == "auto":
+            return state.fused
         methods = self.members["method"]
         work = [(METHODS[methods[b.members[0]]], b.state[0].numel()) for b in state.batches]
         stages = (self.steps - state.step) * len(self.stepper.scheme.nodes)

@@ -22,14 +22,14 @@ from torch_offshell.study.storage.checkpoints import Checkpoints
 from torch_offshell.study.storage.run_state import RunState
 from torch_offshell.study.storage.run_writer import RunWriter
 
-Announce = Callable[[Path, Plan, bool], Progress]
-"""Told the folder, the plan and whether kernels will be compiled, once all checks have passed."""
+Announce = Callable[[Path, Plan], Progress]
+"""Told the folder and the plan, once all checks have passed."""
 
 _MAY_CHANGE = {"t_end", "device", "compile", "checkpoint_every", "tensorboard_members"}
 """What a resumed run may set anew."""
 
 
-def _silently(folder: Path, plan: Plan, fused: bool) -> Progress:
+def _silently(folder: Path, plan: Plan) -> Progress:
     return lambda done, total: None
 
 
@@ -58,7 +58,7 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _sil
         raise InputError(f"{folder} is not a run's folder: it has no study.toml.")
     with folders.locked(folder):
         stored, study = load(folder, {}), load(folder, overrides)
-        if None in (stored.n, stored.box, stored.slicing, stored.shift):
+        if None in (stored.n, stored.box, stored.dt, stored.slicing, stored.shift):
             raise InputError(f"{folder} holds a study that has not been run. Use offshell run.")
         checkpoints = Checkpoints(folder)
         saved, state = checkpoints.load() or (stored, None)
@@ -90,7 +90,9 @@ def _place(
     plan: Plan, executor: Executor, folder: Path, state: RunState | None = None
 ) -> tuple[Plan, int, str]:
     """Check that the run fits. Return the plan on its device, the chunk size and the device."""
-    device, device_name, largest = executor.survey(plan.study.device, plan.points)
+    device, device_name, largest = executor.survey(
+        plan.study.device, plan.points, plan.bytes_per_point
+    )
     plan = plan.on_device(device)
     resources = Resources(plan, state)
     chunk_size = resources.chunk_size(largest, executor.workers())
@@ -108,8 +110,9 @@ def _carry_out(
     device_name: str,
     announce: Announce,
 ) -> Run:
-    state.conform(plan.stepper.system.layout, plan.stepper.columns, len(plan.times))
+    state.conform(plan.stepper.system.layout, plan.columns, len(plan.times))
+    state.fused = plan.is_fused(state)
     write_text(folder / "study.toml", plan.study.to_toml())
-    progress = announce(folder, plan, plan.is_fused(state))
+    progress = announce(folder, plan)
     writer = RunWriter(folder, plan, state, device_name)
     return Runner(plan, state, writer, checkpoints, executor, progress).run()

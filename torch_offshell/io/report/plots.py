@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from torch_offshell.io.results import Array, Run, by_method, describe, lawful_norm
+from torch_offshell.io.results import Array, Run, by_method, describe, lawful_norm, points
 
 METHOD_COLOURS = {"free": "#D55E00", "paper": "#0072B2", "discrete": "#009E73"}
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -99,7 +99,7 @@ def norms_figure(run: Run) -> Figure:
 def spectra_figure(run: Run) -> Figure:
     """The violation and the fields of each member's latest slice, shell by shell."""
     figure = new_figure(8.5, 3.6)
-    edge = max(run.settings["n"]) // 2 - run.settings["filter"]
+    edge = points(run).max() // 2 - run.settings["filter"]
     titles = {"violation": "H and M", "fields": "g and K"}
     for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         spectrum = run.spectra[name]

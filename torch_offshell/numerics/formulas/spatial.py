@@ -50,7 +50,7 @@ def spatial_functions(grid: Grid, mean: Callable[[Tensor], Tensor]) -> dict[str,
             raise ArgumentError("the shell must be a whole number above zero.")
         spectrum = power_spectrum(field(value), grid)
         if shell >= spectrum.shape[-1]:
-            raise ArgumentError(f"the grid's last shell is {spectrum.shape[-1] - 1}.")
+            return spectrum[..., :1, None, None] * torch.nan  # The grid does not reach so far.
         return spectrum[..., int(shell), None, None, None]
 
     return {

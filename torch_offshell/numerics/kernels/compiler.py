@@ -5,17 +5,19 @@ PyTorch's compiler is slow to import and the eager path never needs it, so the i
 
 import hashlib
 import inspect
+import os
 import re
 import threading
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
-import filelock
 import torch
 import torch.fx
 from torch import Tensor
 
+from torch_offshell.numerics.kernels.cache import cache_folder, require_private, stored_file
 from torch_offshell.numerics.kernels.tracing import Program
 
 Layout = list[int | None]
@@ -44,9 +46,26 @@ def fuse(program: Program, fields: list[Tensor]) -> Program:
     The result calls the generated code directly. `Kernel` already ensures all that the guards of
     `torch.compile` would check on each call, which on a small grid costs more than the work.
     """
-    with _COMPILING:  # The compiler is not thread-safe.
+    with _COMPILING, _private_caches():  # The compiler is not thread-safe.
         code, layout = (_stored if fields[0].is_cpu else _generate)(program, fields)
     return lambda *flat: code(*[flat[0].shape[1] if i is None else flat[i] for i in layout])
+
+
+@contextmanager
+def _private_caches() -> Iterator[None]:
+    """Point PyTorch's and Triton's caches, by default in the shared temporary folder, at ours."""
+    folders = {"TORCHINDUCTOR_CACHE_DIR": "inductor", "TRITON_CACHE_DIR": "triton"}
+    own = {variable: cache_folder() / name for variable, name in folders.items()}
+    for folder in own.values():
+        folder.mkdir(mode=0o700, exist_ok=True)
+        require_private(folder)
+    headers = own["TORCHINDUCTOR_CACHE_DIR"] / "headers"  # These do not follow the variable.
+    with (
+        mock.patch.dict(os.environ, {variable: str(path) for variable, path in own.items()}),
+        mock.patch("torch._inductor.codecache._HEADER_DIR", str(headers)),
+        mock.patch("torch._inductor.codecache._HEADER_LOCK_DIR", str(headers / "locks")),
+    ):
+        yield
 
 
 def _generate(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
@@ -79,12 +98,11 @@ def _source(program: Program, fields: list[Tensor]) -> str:
 
 
 def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
-    """Load the generated module from PyTorch's cache folder, writing it there first if need be.
+    """Load the generated module from the cache folder, writing it there first if need be.
 
     PyTorch caches it too, but finds it only by tracing the formula again, which takes seconds.
     """
     from torch._inductor import config
-    from torch._inductor.runtime.cache_dir_utils import cache_dir
 
     recipe = (
         inspect.getsource(program),
@@ -93,12 +111,11 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
         torch.__version__,
         torch.backends.cpu.get_cpu_capability(),
     )
-    path = Path(cache_dir(), f"offshell-{hashlib.sha256(repr(recipe).encode()).hexdigest()}.py")
-    with filelock.FileLock(path.with_suffix(".lock")):  # One process compiles, and the rest wait.
-        if not path.is_file():
-            partial = path.with_suffix(".partial")
-            partial.write_text(_source(program, fields), encoding="utf-8")
-            partial.replace(path)
+    path = stored_file(
+        f"kernel-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.py",
+        lambda partial: partial.write_text(_source(program, fields), encoding="utf-8"),
+        announce=True,
+    )
     module: dict[str, Any] = {"__name__": path.stem, "__file__": str(path)}
     try:
         with config.patch(_OPTIONS):

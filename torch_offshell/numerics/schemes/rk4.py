@@ -9,5 +9,9 @@ RK4 = Scheme(
     order=4,
     courant_limit=2.3,  # It turns unstable at 2.8.
     rate_limit=0.4,  # An error of 1e-4 a step.
+    error_weights=(
+        (1 / 6, 1 / 3, -2 / 3, 1 / 6),
+        (-5 / 6, 1 / 3, 1 / 3, 1 / 6),
+    ),  # Midpoint, Euler.
 )
 SCHEMES.add("rk4", RK4)

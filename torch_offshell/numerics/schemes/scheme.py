@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import Array
 from torch_offshell.registry import Registry
 
 Rates = Callable[[int, Tensor], Tensor]
@@ -23,7 +26,7 @@ class Scheme:
         order: The order of convergence.
         courant_limit: The largest step times a frequency that need only be stable.
         rate_limit: The largest step times a rate that must be followed accurately.
-        error_weights: Those of the differences to its embedded schemes, the best first.
+        error_weights: Those of the differences to two embedded schemes, the better first.
     """
 
     nodes: Sequence[float]
@@ -32,27 +35,60 @@ class Scheme:
     order: int
     courant_limit: float
     rate_limit: float
-    error_weights: Sequence[Sequence[float]] = ()
+    error_weights: tuple[Sequence[float], Sequence[float]]
+
+    @cached_property
+    def _still_needed(self) -> list[list[int]]:
+        """For each stage, the earlier slopes that the stages after it use."""
+        return [
+            [j for j in range(stage) if any(row[j] for row in self.matrix[stage + 1 :])]
+            for stage in range(len(self.nodes))
+        ]
+
+    @property
+    def slopes_held(self) -> int:
+        """The most slopes that a step holds while it works on another."""
+        return max(map(len, self._still_needed))
 
     def increment(self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor) -> Tensor:
         """Return what one step adds to `state`.
 
         `step` broadcasts against the state, so each member may have its own.
         """
-        slopes = {0: first_slope}
-        increment = first_slope * (step * self.weights[0])
+        return self._sums([self.weights], rates, state, first_slope, step)[0]
+
+    def increment_and_differences(
+        self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor
+    ) -> list[Tensor]:
+        """Return the `increment`, and the two differences whose norms `error` takes."""
+        return self._sums([self.weights, *self.error_weights], rates, state, first_slope, step)
+
+    def _sums(
+        self, rows: list[Sequence[float]], rates: Rates, state: Tensor, first: Tensor, step: Tensor
+    ) -> list[Tensor]:
+        slopes, sums = {0: first}, [first * (step * row[0]) for row in rows]
         for stage in range(1, len(self.nodes)):
-            at = state
-            for earlier, weight in enumerate(self.matrix[stage]):
-                if weight:
-                    at = torch.addcmul(at, slopes[earlier], step, value=weight)
-            # Dropped before the next stage needs their memory.
-            later = self.matrix[stage + 1 :]
-            slopes = {j: slope for j, slope in slopes.items() if any(row[j] for row in later)}
+            (j, weight), *others = (term for term in enumerate(self.matrix[stage]) if term[1])
+            at = torch.addcmul(state, slopes[j], step, value=weight)
+            for j, weight in others:
+                at.addcmul_(slopes[j], step, value=weight)
+            # The rest are dropped before the next stage needs their memory.
+            slopes = {j: slopes[j] for j in self._still_needed[stage]}
             slopes[stage] = rates(stage, at)
-            if self.weights[stage]:
-                increment.addcmul_(slopes[stage], step, value=self.weights[stage])
-        return increment
+            for total, row in zip(sums, rows, strict=True):
+                if row[stage]:
+                    total.addcmul_(slopes[stage], step, value=row[stage])
+        return sums
+
+    @staticmethod
+    def error(better: Array, worse: Array) -> Array:
+        """Estimate a step's error, which goes as the step to the power `order`.
+
+        The better difference is scaled by its ratio to the worse, as in Hairer, Nørsett and Wanner,
+        *Solving Ordinary Differential Equations I*, section II.10.
+        """
+        size = np.hypot(better, 0.1 * worse)
+        return np.asarray(better * (better / np.where(size == 0, 1, size)))
 
 
 SCHEMES: Registry[Scheme] = Registry("scheme", __package__)

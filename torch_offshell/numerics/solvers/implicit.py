@@ -53,14 +53,23 @@ class SolveReport(NamedTuple):
         """Return a solution's statistics, without its vectors."""
         return cls(solution.status, solution.iterations, solution.residual)
 
+    def followed_by(self, later: "SolveReport") -> "SolveReport":
+        """Count a later solve as part of this one."""
+        status = np.where(self.status == CONVERGED, later.status, self.status)
+        return self._replace(status=status, iterations=self.iterations + later.iterations)
+
 
 @dataclass(frozen=True)
 class Solver:
-    """GMRES with fixed settings, for an operator that is near the identity."""
+    """GMRES with fixed settings, for an operator that is near the identity.
+
+    `forcing` gives each member a tolerance of its own instead, as an inexact Newton step wants.
+    """
 
     tolerance: float = 1e-6
     restart: int = 30
     max_iterations: int = 300
+    forcing: Array | None = None
 
     def __post_init__(self) -> None:
         require_positive("max_iterations", self.max_iterations)
@@ -85,7 +94,8 @@ class Solver:
     @torch.no_grad()
     def _iterate(self, operator: LinearMap, b: Tensor, guess: Extrapolator | None) -> Solution:
         x0 = guess.predict(b) if guess else b
-        solution = solve(operator, b, x0, self.tolerance, self.restart, self.max_iterations)
+        tolerance = self.tolerance if self.forcing is None else self.forcing
+        solution = solve(operator, b, x0, tolerance, self.restart, self.max_iterations)
         if guess:
             # x + residual is a better solution than x, at no cost: one Richardson iteration.
             negligible = _NEGLIGIBLE * self.tolerance * solution.b_norm

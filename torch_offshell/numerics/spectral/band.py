@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.spectral.grid import DENSE_LIMIT, Grid, Shape
+from torch_offshell.numerics.spectral.lines import LineTransform, suits
 
 PAPER_FILTER = 2
 """The paper removes the two highest frequencies of each axis."""
@@ -66,6 +67,11 @@ class Band:
             )
             if points <= DENSE_LIMIT
         }
+        self._chains: dict[str, LineTransform] = {}
+        for name in {name for name, _ in self._matrices} if grid.native else ():
+            matrices = [self._matrices[name, axis] for axis in self._axes]
+            shape = [matrix.shape[1] for matrix in matrices]
+            self._chains[name] = LineTransform.chain(shape, dict(enumerate(matrices)))
 
     def filter(self, field: Tensor) -> Tensor:
         """Remove the modes outside the band from (..., nx, ny, nz)."""
@@ -124,6 +130,8 @@ class Band:
         Each pass takes the last axis and moves it to the front, which is the product that BLAS does
         fastest. After the last pass the axes are in order again.
         """
+        if self._chains and suits(values):
+            return self._chains[transform.__name__](values)
         batch, *lengths = values.shape
         for axis, length in zip(reversed(self._axes), reversed(lengths), strict=True):
             lines = values.reshape(batch, -1, length)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
+from torch_offshell.numerics.spectral import lines as native_lines
+from torch_offshell.numerics.spectral.lines import LineTransform, Pass
 
 Shape = tuple[int, int, int]
 Box = tuple[float, float, float]
@@ -50,13 +52,17 @@ def along_axis(values: Tensor, axis: int) -> Tensor:
 
 
 class Grid:
-    """Points x_i = i L / n on a 3-torus. Fields have the shape (..., nx, ny, nz)."""
+    """Points x_i = i L / n on a 3-torus. Fields have the shape (..., nx, ny, nz).
+
+    If `native`, transforms along lines use the operator of `lines.py` wherever it can serve.
+    """
 
     def __init__(
         self,
         n: int | Sequence[int],
         box: float | Sequence[float] = 2 * math.pi,
         device: torch.device | str = "cpu",
+        native: bool = False,
     ) -> None:
         self.shape = as_shape(n)
         self.box = as_box(box)
@@ -73,6 +79,21 @@ class Grid:
             for axis in self.axes
             if self.shape[axis] <= DENSE_LIMIT
         }
+
+        is_dense = 0 < len(self._matrices) == len(self.axes)
+        self.native = (
+            native and is_dense and self.device.type == "cpu" and native_lines.is_available()
+        )
+        if self.native:
+            each = self._matrices.items()
+            self._gradient, self._each, self._divergence = (
+                LineTransform(self.shape, passes)
+                for passes in (
+                    [Pass(matrix, axis, 0, axis) for axis, matrix in each],
+                    [Pass(matrix, axis, axis, axis) for axis, matrix in each],
+                    [Pass(matrix, axis, axis, 0, adds=True) for axis, matrix in each],
+                )
+            )
 
     @cached_property
     def _panels(self) -> tuple[Tensor, Tensor]:
@@ -91,19 +112,31 @@ class Grid:
 
     def gradient(self, field: Tensor) -> Tensor:
         """Return ∂_a field, with the new index first."""
+        if self.is_native_for(field):
+            return self._gradient.into_(self._three_like(field), field)
         return self.differentiate_each([field.contiguous()] * 3)
+
+    def is_native_for(self, field: Tensor) -> bool:
+        """Whether the native operator takes this field."""
+        return self.native and native_lines.suits(field) and field.shape[-3:] == self.shape
+
+    def _three_like(self, field: Tensor) -> Tensor:
+        allocate = field.new_empty if len(self.axes) == 3 else field.new_zeros
+        return allocate((3, *field.shape))
 
     def differentiate_each(self, fields: Tensor | list[Tensor]) -> Tensor:
         """Return ∂_a fields[a] for each a, without summing."""
-        first = fields[0]
-        allocate = first.new_empty if len(self.axes) == 3 else first.new_zeros
-        result = allocate((3, *first.shape))
+        result = self._three_like(fields[0])
+        if isinstance(fields, Tensor) and self.is_native_for(fields):
+            return self._each.into_(result, fields[: self.axes[-1] + 1])
         for axis in self.axes:
             self._differentiate_into_(result[axis], fields[axis], axis, keep=0)
         return result
 
     def add_divergence_(self, target: Tensor, flux: Tensor) -> Tensor:
         """Add ∂_a flux[a] to the contiguous `target` in place, and return it."""
+        if self.is_native_for(flux) and native_lines.suits(target):
+            return self._divergence.into_(target, flux[: self.axes[-1] + 1])
         for axis in self.axes:
             self._differentiate_into_(target, flux[axis], axis, keep=1)
         return target

@@ -72,8 +72,17 @@ class Correction:
         self, rates: Tensor, demand: Tensor, solver: Solver, guess: Guess | None = None
     ) -> tuple[Tensor, SolveReport]:
         """Return `rates` plus the correction that meets `demand`, (4, member, nx, ny, nz)."""
-        b = self._band.analyse(demand)
-        means, b = b[:, :, 0].clone(), self._as_rows(b)
+        return self.solve(rates, self._band.analyse(demand), solver, guess)[:2]
+
+    def length(self, demand_hat: Tensor) -> Tensor:
+        """Return the norm of the part of a demand that GMRES answers for, (member,)."""
+        return torch.linalg.vector_norm(self._as_rows(demand_hat), dim=1)
+
+    def solve(
+        self, rates: Tensor, demand_hat: Tensor, solver: Solver, guess: Guess | None = None
+    ) -> tuple[Tensor, SolveReport, Tensor]:
+        """Do `apply_to` from coefficients, and return the unmet part of the mean of H as well."""
+        means, b = demand_hat[:, :, 0].clone(), self._as_rows(demand_hat)
         is_solved = self.unknowns.solves_mean_momentum
         driven = None if is_solved else self._drive_mean_momentum(means, b, solver)
         if driven:
@@ -84,11 +93,12 @@ class Correction:
         corrected = self._operator.correct(rates, response.unknowns, flux)
 
         # Any rest of the mean of H beyond the slack is the solver's residual, not an obstruction.
-        s, left = solution.x[:, 0].detach(), (means - response.means).detach()
-        left[:, 0] = s * self.unknowns.slack.detach()
-        return corrected, SolveReport.of(solution)._replace(
-            obstruction=torch.linalg.vector_norm(left, dim=1), singular=self.unknowns.is_singular(s)
-        )
+        s, left = solution.x[:, 0], (means - response.means).detach()
+        unmet = s * self.unknowns.slack
+        left[:, 0] = unmet.detach()
+        obstruction, singular = torch.linalg.vector_norm(left, dim=1), self.unknowns.is_singular(s)
+        report = SolveReport.of(solution)._replace(obstruction=obstruction, singular=singular)
+        return corrected, report, unmet
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self._row_scales

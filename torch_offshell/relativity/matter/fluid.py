@@ -127,6 +127,11 @@ class Fluid(Kind):
             rates = torch.cat([rates[:1], rates[1:] - turning])
         return {name: stage.advected(name, rate) for name, rate in zip(names, rates, strict=True)}
 
+    def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
+        """Judge ρ beside its mean, and v^a beside light."""
+        density = stage.stored["rho"].flatten(1).mean(1).clamp_min(_TINY)
+        return {"rho": density, **dict(zip(_VELOCITY, 1 / lengths, strict=True))}
+
     def _speed_squared(self, stage: Stage) -> Tensor:
         fluid = list(stage.stored.span("rho", "vz"))
         squared: Tensor = _moving(list(stage.curvature.g), fluid, 0.0)[1]

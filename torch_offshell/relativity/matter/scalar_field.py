@@ -100,6 +100,11 @@ class ScalarField(Kind):
             ),
         }
 
+    def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
+        """Judge φ in Planck's units, in which its errors move the metric by as much."""
+        unit = stage.system.matter.kappa**-0.5
+        return {self.name: torch.full_like(frequency, unit), self.momentum: unit * frequency}
+
     def frequency(self, stage: Stage) -> Tensor:
         """Return α sqrt|∂²V/∂φ²|, the field's mass."""
         twice = Dual(Dual(stage.stored[self.name], 1.0), 1.0)

@@ -9,7 +9,7 @@ from torch_offshell.relativity.stage import Stage
 class Free(Method):
     """No correction."""
 
-    imposes_law = False
+    imposes_law = solves_in_stages = False
     compiling_saves = (0.002, 0.375e-6)
     when_unstable = "Try --method discrete, a larger --n or a smaller --dt"
 

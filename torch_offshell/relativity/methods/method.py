@@ -1,14 +1,16 @@
 """What a method is: how it gets a stage's slope, and how it makes a step of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
+from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.registry import Registry
 from torch_offshell.relativity.correction.unknowns import UnknownsMap
 from torch_offshell.relativity.stage import Selection, Stage
@@ -34,14 +36,28 @@ class Opening(NamedTuple):
     times: Array
     slope: Slope
     gauge_solves: list[SolveReport]
+    constraints: Tensor | None = None
+
+
+class Stride(NamedTuple):
+    """A step to take: each member's size and end, and whether its error is to be estimated."""
+
+    scheme: Scheme
+    size: Array
+    end: Array
+    estimates: bool = False
 
 
 class Outcome(NamedTuple):
-    """Where a step ends, and how the solves for the correction and for the gauge went."""
+    """Where a step ends, and how the solves for the correction and for the gauge went.
+
+    `differences` has the largest of each of the scheme's two, as (2, component, member), if asked.
+    """
 
     end: Stage
     solves: list[SolveReport]
     gauge_solves: list[SolveReport]
+    differences: Tensor | None
 
 
 class Method(ABC):
@@ -49,13 +65,14 @@ class Method(ABC):
 
     Attributes:
         imposes_law: Whether the constraints are made to follow the law.
+        solves_in_stages: Whether the slopes hold the results of linear solves.
         compiling_saves: The seconds that compiled kernels save on a stage: a part for each chunk,
             and a part for each point.
         when_unsolved: What to try after a failed solve.
         when_unstable: What to try after a runaway violation.
     """
 
-    imposes_law = True
+    imposes_law = solves_in_stages = True
     compiling_saves = (0.01, 1.75e-6)
     when_unsolved = "Raise --max-iterations or --tolerance, or try a larger --n"
     when_unstable = "Try a larger --n or a smaller --dt"
@@ -70,24 +87,48 @@ class Method(ABC):
         where = stage.system, stage.packed, stage.members, stage.times
         return Opening(*where, slope, stage.gauge_solves)
 
-    def step(
-        self, opening: Opening, scheme: Scheme, size: Array, end: Array, guesses: Sequence[Guess]
-    ) -> Outcome:
-        """Take a step of each member's `size`, to the times `end`."""
-        system, state, members, times, first, gauge_solves = opening
-        solves, gauge_solves = [first.report], [*gauge_solves]
+    def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
+        """Take a step."""
+        solves = [opening.slope.report]
 
-        def rates(index: int, at: Tensor) -> Tensor:
-            stage = system.stage(at, members, times + scheme.nodes[index] * size)
-            slope = self.slope(stage, guesses[index] if guesses else None, first)
+        def rates(index: int, stage: Stage, carried: Tensor) -> Tensor:
+            slope = self.slope(stage, guesses[index] if guesses else None, opening.slope)
             solves.append(slope.report)
-            gauge_solves.extend(stage.gauge_solves)
             return slope.rates
 
-        step = to_device(size, state).view(-1, 1, 1, 1)
-        increment = scheme.increment(rates, state, first.rates, step)
-        stage = system.stage(state + system.band.filter(increment), members, end)
-        return Outcome(stage, [report for report in solves if report], gauge_solves)
+        outcome, _ = integrate(opening, stride, rates, opening.packed, opening.slope.rates)
+        return outcome._replace(solves=[report for report in solves if report])
+
+
+def integrate(
+    opening: Opening,
+    stride: Stride,
+    rates: Callable[[int, Stage, Tensor], Tensor],
+    start: Tensor,
+    first_slope: Tensor,
+) -> tuple[Outcome, Tensor]:
+    """Take the scheme's step from `start`, which is the state followed by any fields to carry.
+
+    `rates` gets a stage's number, the stage and the carried fields. Those are returned as well.
+    """
+    system, members, scheme = opening.system, opening.members, stride.scheme
+    size, gauge_solves = system.layout.size, [*opening.gauge_solves]
+
+    def whole_rates(index: int, at: Tensor) -> Tensor:
+        stage = system.stage(at[:size], members, opening.times + scheme.nodes[index] * stride.size)
+        result = rates(index, stage, at[size:])
+        gauge_solves.extend(stage.gauge_solves)
+        return result
+
+    arguments = whole_rates, start, first_slope, to_device(stride.size, start).view(-1, 1, 1, 1)
+    differences = None
+    if stride.estimates:
+        increment, *both = scheme.increment_and_differences(*arguments)
+        differences = torch.stack([each[:size].abs_().amax(SPACE) for each in both])
+    else:
+        increment = scheme.increment(*arguments)
+    end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
+    return Outcome(end, [], gauge_solves, differences), start[size:] + increment[size:]
 
 
 METHODS: Registry[Method] = Registry("method", __package__)

@@ -55,7 +55,7 @@ class OnCores:
         """Count the workers that were started."""
         return self._count
 
-    def survey(self, device: str, points: int) -> tuple[str, str, int]:
+    def survey(self, device: str, points: int, each: int) -> tuple[str, str, int]:
         """Describe the workers."""
         return "cpu", f"CPU, {self._count} processes", chunk_size(points, torch.device("cpu"))
 
@@ -73,8 +73,8 @@ class OnCores:
             message = _receive(connection)
             if isinstance(message, int):
                 observe(chunk, message)
-            elif isinstance(message, str):
-                self._warn_once(message)
+            elif isinstance(message, tuple):
+                self._log_once(*message)
             else:
                 del self._busy[connection]
                 if message is None:
@@ -92,10 +92,10 @@ class OnCores:
             with suppress(OSError):  # `collect` will find the worker gone.
                 _send(connection, job)
 
-    def _warn_once(self, message: str) -> None:
+    def _log_once(self, level: int, message: str) -> None:
         if message not in self._warnings:
             self._warnings.add(message)
-            _LOGGER.warning("%s", message)
+            _LOGGER.log(level, "%s", message)
 
 
 @contextmanager
@@ -134,11 +134,11 @@ def _receive(connection: Connection) -> Any:
 
 class _Forward(logging.Handler):
     def __init__(self, connection: Connection) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__(logging.INFO)
         self._connection = connection
 
     def emit(self, record: logging.LogRecord) -> None:
-        _send(self._connection, record.getMessage())
+        _send(self._connection, (record.levelno, record.getMessage()))
 
 
 def _serve(connection: Connection, parent: int) -> None:

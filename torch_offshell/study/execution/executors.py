@@ -24,7 +24,7 @@ class Executor(Protocol):
     def workers(self) -> int:
         """Return how many jobs can be worked on at once."""
 
-    def survey(self, device: str, points: int) -> tuple[str, str, int]:
+    def survey(self, device: str, points: int, each: int) -> tuple[str, str, int]:
         """Return what `survey` says where the jobs will run."""
 
     def submit(self, chunk: int, job: Job) -> None:
@@ -34,13 +34,13 @@ class Executor(Protocol):
         """Wait for any job to end."""
 
 
-def survey(device: str, points: int) -> tuple[str, str, int]:
+def survey(device: str, points: int, each: int) -> tuple[str, str, int]:
     """Return the resolved device, a description of it, and how many members a chunk has on it."""
     chosen = choose_device(device)
     name = f"CPU, {torch.get_num_threads()} threads"
     if chosen.type == "cuda":
         name = torch.cuda.get_device_name(chosen)
-    return device if ":" in device else chosen.type, name, chunk_size(points, chosen)
+    return device if ":" in device else chosen.type, name, chunk_size(points, chosen, each)
 
 
 class InProcess:
@@ -76,12 +76,12 @@ class OnCluster:
         """Count the cluster's threads, which may come and go."""
         return max(sum(self._client.nthreads().values()), 1)
 
-    def survey(self, device: str, points: int) -> tuple[str, str, int]:
+    def survey(self, device: str, points: int, each: int) -> tuple[str, str, int]:
         """Ask a worker."""
         if not self._client.nthreads():
             logging.getLogger("torch_offshell").warning("Waiting for a worker to join the cluster.")
         answer: tuple[str, str, int] = self._client.submit(
-            survey, device, points, pure=False
+            survey, device, points, each, pure=False
         ).result()
         return answer
 

@@ -4,19 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from torch_offshell.evolution.batch import Batch, Table
-from torch_offshell.evolution.loop import advance
-from torch_offshell.evolution.projection import project
-from torch_offshell.evolution.stepper import Stepper
+from torch_offshell.evolution.driver import Driver
+from torch_offshell.evolution.mixed_grids import own_fields, shapes_of
 from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.observables.spectra import plane, spectra
-from torch_offshell.relativity.layout import State
-from torch_offshell.relativity.part import RUNNING, UNSOLVED
-from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
 from torch_offshell.study.settings.members import Members
 from torch_offshell.study.settings.model import Study
-from torch_offshell.study.settings.recipe import grid_of, recipe_of
+from torch_offshell.study.settings.recipe import recipe_of
 
 Observer = Callable[[int, int], None]
 """Told a chunk, and how many more of its member-steps are done."""
@@ -29,7 +26,7 @@ class Leg:
     batch: Batch
     norms: Table
     spectra: Table
-    planes: Array
+    planes: list[Array]
 
 
 @dataclass(frozen=True)
@@ -50,29 +47,32 @@ class Job:
         """Do the leg on the study's device, telling `count` of the member-steps as they end."""
         device, size = choose_device(self.study.device), len(self.batch.members)
         recipe = recipe_of(self.study, self.method, self.values, size, device)
-        stepper = recipe.stepper(grid_of(self.study, device), self.times, self.fused)
+        driver = Driver(recipe, self.times, self.fused, self.study.project)
         # Within the job, members and steps count from zero.
         state, step = self.batch.state.to(device), min(self.batch.step, 0)
         batch = replace(self.batch, members=np.arange(size), state=state, step=step)
-        if step < 0 and self.study.project:
-            batch = _projected(batch, stepper, self.study.filter)
-        batch, norms = advance(
-            stepper, batch, len(self.times) - 1, lambda step: count(int((step.row >= 0).sum()))
-        )
-        with stepper.working():
-            stage = stepper.system.stage(batch.state)
-            pictures = spectra(stage), plane(stage.constraints[0])
+        batch, norms = driver.advance(batch, len(self.times) - 1, count)
+        pictures = _pictures(driver, batch)
         step = max(self.batch.step, 0) + len(self.times) - 1
         batch = replace(batch, members=self.batch.members, state=batch.state.cpu(), step=step)
         return Leg(batch, norms, *pictures)
 
 
-def _projected(batch: Batch, stepper: Stepper, removed: int) -> Batch:
-    system = stepper.system
-    kept = State(system.layout, system.band.filter(batch.state))
-    result = project(
-        unchecked_slice(kept.to_arrays(), system.grid.box, system.matter), filter=removed
-    )
-    status = tuple(UNSOLVED if reason else RUNNING for reason in result.reason)
-    state = system.start(to_state(result.slice))
-    return replace(batch, state=state, status=status, reason=result.reason)
+def _pictures(driver: Driver, batch: Batch) -> tuple[Table, list[Array]]:
+    """Return the spectra and the planes, from each member's own grid."""
+    shapes, fields, count = shapes_of(batch), own_fields(batch), len(batch.members)
+    shells = max(batch.state.shape[-3:]) // 2 + 1
+    table: Table = {}
+    planes = [np.empty(0)] * count
+    for shape in set(shapes):
+        places, stepper = np.flatnonzero([s == shape for s in shapes]), driver.stepper(shape)
+        with stepper.working():
+            state = torch.cat([fields[place] for place in places], dim=1)
+            stage = stepper.instant(state, places, batch.t[places], {})
+            for name, rows in spectra(stage).items():
+                table.setdefault(name, np.full((count, shells), np.nan))[
+                    places, : rows.shape[1]
+                ] = rows
+            for place, picture in zip(places, plane(stage.constraints[0]), strict=True):
+                planes[place] = picture
+    return table, planes

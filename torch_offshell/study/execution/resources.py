@@ -8,7 +8,6 @@ from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.memory import (
-    WORKING_BYTES_PER_POINT,
     free_memory,
     gigabytes,
     require_memory,
@@ -53,24 +52,26 @@ class Resources:
         """Each member's latest slice and the one before its last leg; the norms and their plots."""
         plan = self._plan
         slices = (0 if self._state else 2) * plan.stepper.system.layout.size * plan.points
-        return 8 * plan.count * (slices + 3 * len(plan.stepper.columns) * (plan.steps + 1))
+        return 8 * plan.count * (slices + 3 * len(plan.columns) * (plan.steps + 1))
 
     def _flight_bytes(self, chunk_size: int) -> int:
-        return min(chunk_size, self._plan.count) * self._plan.points * WORKING_BYTES_PER_POINT
+        plan, chooser = self._plan, self._plan.driver.recipe.chooser
+        points, axes = min(chunk_size, plan.count) * plan.points, sum(n > 1 for n in plan.shape)
+        return plan.bytes_per_point * max(points, chooser.limit(axes) ** axes if chooser else 0)
 
     def require_room(self, folder: Path, chunk_size: int, local_processes: int) -> None:
         """Refuse a run that memory or the disk cannot hold."""
         plan = self._plan
         flight = self._flight_bytes(chunk_size) if plan.study.device == "cpu" else 0
         needed = self._held_bytes() + local_processes * (_PROCESS_BYTES + flight)
-        remedy = "Lower --n, the number of members or the number of steps"
+        remedy = "Lower --n or --max-n, the number of members or the number of steps"
         require_memory(needed, "This study", remedy)
         existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
         free, layout = shutil.disk_usage(existing).free, plan.stepper.system.layout
         # A slice file holds both tensors whole, and a snapshot each component once more.
         whole = layout.with_gauge().size + 6
         fields = whole + 2 * layout.size + 2 * whole * len(plan.snapshot_steps)
-        rows = 40 * len(plan.stepper.columns) * (plan.steps + 1)
+        rows = 40 * len(plan.columns) * (plan.steps + 1)
         on_disk = plan.count * (8 * plan.points * fields + rows)
         if on_disk > free and self._state is None:
             raise InputError(

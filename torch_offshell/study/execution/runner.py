@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from torch_offshell.io.results import Run
 from torch_offshell.study.execution.executors import Executor
 from torch_offshell.study.execution.job import Leg
@@ -42,7 +40,6 @@ class Runner:
     def run(self) -> Run:
         """Finish the run. On SIGINT or SIGTERM, write a checkpoint and raise KeyboardInterrupt."""
         plan, state = self.plan, self.state
-        self._fused = plan.is_fused(state)
         self._done = sum(max(batch.step, 0) * len(batch.members) for batch in state.batches)
         self._saved_at = self._table_due = time.monotonic()
         self._unsaved = False
@@ -75,7 +72,9 @@ class Runner:
                     has_work = batches[chunk].step < 0 or len(batches[chunk].running)
                     leg = None if has_work else self._idle_leg(chunk)
                     if leg is None:
-                        self.executor.submit(chunk, self.plan.job(batches[chunk], self._fused))
+                        self.executor.submit(
+                            chunk, self.plan.job(batches[chunk], bool(self.state.fused))
+                        )
                         under_way += 1
                         continue
                 else:
@@ -89,7 +88,7 @@ class Runner:
     def _idle_leg(self, chunk: int) -> Leg:
         """Return the next leg of a chunk whose members have all ended, which takes no work."""
         batch = self.state.batches[chunk]
-        return Leg(replace(batch, step=self.plan.next_stop(batch)), {}, {}, np.empty(0))
+        return Leg(replace(batch, step=self.plan.next_stop(batch)), {}, {}, [])
 
     def _enter(self, chunk: int, leg: Leg) -> None:
         state, before, batch = self.state, self.state.batches[chunk], leg.batch

@@ -59,6 +59,8 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)]
 Listed = BeforeValidator(_as_list)
+Points = Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]
+Auto = Annotated[Literal["auto"], BeforeValidator(_lower)]
 Formula = Annotated[str, BeforeValidator(_formula)]
 
 
@@ -83,9 +85,12 @@ class Study(pydantic.BaseModel):
     scalars: Annotated[list[str], Listed] | None = None
     slicing: Formula | None = None
     shift: str | None = None
-    n: Annotated[list[Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]], Listed] | None = None
+    n: Annotated[list[Points], Listed] | Auto | None = None
+    max_n: Points | None = None
     box: Annotated[list[Positive], Listed] | None = None
-    dt: Positive = 0.04
+    scheme: str | None = None
+    accuracy: Annotated[Positive, Field(lt=1)] | None = None
+    dt: Positive | None = None
     t_end: NonNegative = 12.0
     until: str | None = None
     filter: Count = 2
@@ -108,6 +113,11 @@ class Study(pydantic.BaseModel):
     initial: dict[str, Formula] = {}
     observe: dict[str, Formula] = {}
     table: dict[str, list[Number] | list[pydantic.StrictStr]] = {}
+
+    @property
+    def points(self) -> list[int] | None:
+        """`n`, if it is given in numbers."""
+        return self.n if isinstance(self.n, list) else None
 
     def stored(self) -> dict[str, Any]:
         """Return the content of `study.toml` for a resolved study."""

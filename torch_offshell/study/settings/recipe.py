@@ -4,23 +4,27 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.assembly import Recipe
+from torch_offshell.evolution.grid_choice import accuracy_and_chooser
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.grid import Shape, as_box, as_shape
 from torch_offshell.relativity.laws import LAWS
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
-from torch_offshell.spacetimes.family import Family
+from torch_offshell.spacetimes.family import Family, grid_shape
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.settings.members import Members
 from torch_offshell.study.settings.model import Study
 
 HOST = torch.device("cpu")
+_TYPICAL_POINTS = 16
 
 
-def grid_of(study: Study, device: torch.device = HOST) -> Grid:
-    """Return the study's grid."""
-    assert study.n and study.box, "The study is resolved."
-    return Grid(study.n, study.box, device)
+def nominal_shape(study: Study) -> Shape:
+    """Return the study's grid, or if that is to be chosen a typical one."""
+    if study.points:
+        return as_shape(study.points)
+    own = grid_shape(SPACETIMES.get(study.data, SPACETIMES["flat"]), None, study.direction)
+    return as_shape([min(n, study.max_n or n, _TYPICAL_POINTS) for n in own])
 
 
 def matter_of(study: Study, values: Members, device: torch.device = HOST) -> Matter:
@@ -43,9 +47,19 @@ def recipe_of(
         family = Family(SPACETIMES[study.data], matter.values, study.direction)
         origin = family.origin(matter, bool(study.initial))
     make, defaults = LAWS.named(study.law)
+    assert study.dt and study.box, "The study is resolved."
+    accuracy, chooser = accuracy_and_chooser(
+        study.accuracy, not study.points, study.max_n, study.filter
+    )
     return Recipe(
         size=size,
         dt=study.dt,
+        box=as_box(study.box),
+        device=device,
+        scheme=study.scheme,
+        accuracy=accuracy,
+        chooser=chooser,
+        native=study.compile != "off",
         origin=origin,
         matter=matter,
         method=method,

@@ -5,6 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from torch_offshell.errors import InputError, unknown
+from torch_offshell.evolution.assembly import scheme_name
+from torch_offshell.evolution.grid_choice import accuracy_and_chooser
+from torch_offshell.evolution.schedule import default_dt
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.spectral.grid import as_box
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
@@ -70,7 +73,11 @@ def _settings(study: Study, source: Source) -> dict[str, Any]:
         for key, default in source.setting_defaults().items()
     }
     has_scalar = settings["potential"] or {"phi", "phi_dot"} & {*study.initial}
+    accuracy, _ = accuracy_and_chooser(study.accuracy, study.n == "auto", study.max_n, study.filter)
     return settings | {
+        "accuracy": accuracy,
+        "scheme": scheme_name(study.scheme, accuracy),
+        "dt": study.dt or default_dt(study.t_end, accuracy),
         "box": list(as_box(settings["box"])),
         "method": [METHODS.spelling(name) for name in study.method],
         "law": LAWS.spelling(study.law),

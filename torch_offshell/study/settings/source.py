@@ -12,7 +12,7 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.inspection import periodicity_warnings
 from torch_offshell.io.slices.files import read_slice
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.grid import Grid, Shape
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.origin import Origin
@@ -62,7 +62,7 @@ class Source:
         study, spacetime = self._study, self.spacetime
         if spacetime is not None and study.iteration is not None:
             raise InputError("iteration applies only to the Einstein Toolkit's files.")
-        shape = grid_shape(spacetime or SPACETIMES["flat"], study.n, study.direction)
+        shape = grid_shape(spacetime or SPACETIMES["flat"], study.points, study.direction)
         own: dict[str, Any]
         if spacetime is not None:
             own = {"data": self._name, "box": [spacetime.box], "kappa": 1.0}
@@ -73,9 +73,14 @@ class Source:
             own = {"data": str(Path(study.data).resolve()), "box": [*self._file.box]}
             own |= {"kappa": matter.kappa, "potential": matter.potential}
             own |= {"scalars": list(matter.scalars) or None}
-            origin, shape = origin_of(self._file), shape if study.n else self._file.n
+            origin, shape = origin_of(self._file), shape if study.points else self._file.n
         origin = adapted(origin, study.initial)
-        return own | {"n": list(shape), "slicing": origin.slicings[0], "shift": origin.shifts[0]}
+        n = "auto" if study.n == "auto" else list(shape)
+        return own | {"n": n, "slicing": origin.slicings[0], "shift": origin.shifts[0]}
+
+    def own_shape(self) -> Shape | None:
+        """Return a file's grid. Built-in data and formulas can be evaluated on any."""
+        return None if self.spacetime else self._file.n
 
     def initial_state(self, study: Study, grid: Grid, values: Members, members: Indices) -> State:
         """Return the fields of the members with these parameters, checked like a user's data."""

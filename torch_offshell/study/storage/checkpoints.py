@@ -76,6 +76,7 @@ def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
         "fields": state.layout.fields,
         "norms": list(state.norms),
         "spectra": list(state.spectra),
+        "fused": state.fused,
         "images": list(state.images),
         "batches": [put(f"state_{i}", batch) for i, batch in enumerate(state.batches)],
         "before_last": {i: put(f"before_{i}", batch) for i, batch in state.before_last.items()},
@@ -121,5 +122,6 @@ def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
         norms=table("norms"),
         spectra=table("spectra"),
         before_last={int(i): batch(stored) for i, stored in manifest["before_last"].items()},
+        fused=manifest.get("fused"),
         images={(m, step): arrays[f"image_{m}_{step}"] for m, step in manifest["images"]},
     )

@@ -3,12 +3,11 @@
 import itertools
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import filelock
-
 from torch_offshell.errors import InputError
+from torch_offshell.locks import held
 
 _LOCK = ".lock"
 
@@ -44,14 +43,13 @@ def create(out: str | None, name: str) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the run's lock. The system releases it when the process ends, however it ends."""
-    lock = filelock.FileLock(folder / _LOCK, blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another process is writing {folder}. Wait for it, or stop it.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write in {folder}: {error.strerror}.") from None
-    try:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(held(folder / _LOCK, wait=False))
+        except BlockingIOError:
+            raise InputError(
+                f"Another process is writing {folder}. Wait for it, or stop it."
+            ) from None
+        except OSError as error:
+            raise InputError(f"Cannot write in {folder}: {error.strerror}.") from None
         yield
-    finally:
-        lock.release()

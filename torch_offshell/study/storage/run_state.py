@@ -21,6 +21,7 @@ class RunState:
         spectra: Those of each member's latest slice, (member, shell).
         before_last: For each chunk that has reached the end, its batch before the last leg.
         images: Planes of H by (member, step).
+        fused: Whether the kernels have been compiled so far, if that is known.
     """
 
     layout: Layout
@@ -29,6 +30,7 @@ class RunState:
     spectra: Table = field(default_factory=dict)
     before_last: dict[int, Batch] = field(default_factory=dict)
     images: dict[tuple[int, int], Array] = field(default_factory=dict)
+    fused: bool | None = None
 
     @property
     def step(self) -> int:

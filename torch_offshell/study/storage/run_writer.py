@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from torch_offshell.evolution.batch import Batch
+from torch_offshell.evolution.mixed_grids import common_shape
+from torch_offshell.evolution.trust import with_shortfalls
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
@@ -80,13 +82,16 @@ class RunWriter:
                 FINISHED if s == RUNNING and arrived else s for s in batch.status
             ]
             reason[batch.members], t_final[batch.members] = batch.reason, batch.t
+        accuracy = self._plan.study.accuracy
+        reason[:] = with_shortfalls(reason.tolist(), self._run.t, self._run.norms, accuracy)
         self._run.members.update(status=status, t_final=t_final, reason=reason)
         self._run.members.update(outcomes(self._run))
         tables.write_members(self._run)
         tables.write_spectra(self._run)
 
     def _ensemble(self) -> Ensemble:
-        return Ensemble(self._state.batches, self._plan.stepper.system)
+        batches = self._state.batches
+        return Ensemble(batches, self._plan.driver.stepper(common_shape(batches)).system)
 
     def write_snapshot(self, step: int) -> None:
         """Write the slices of a report time that every chunk has just reached."""

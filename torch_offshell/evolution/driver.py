@@ -1,0 +1,78 @@
+"""Taking batches through their legs, on one grid or on grids of their own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from torch_offshell.evolution import loop
+from torch_offshell.evolution.assembly import Recipe
+from torch_offshell.evolution.batch import Batch, Table
+from torch_offshell.evolution.mixed_grids import SHAPE_COLUMNS
+from torch_offshell.evolution.projection import project
+from torch_offshell.evolution.regridding import Regridding
+from torch_offshell.evolution.stepper import Stepper
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.spectral.grid import Shape, as_shape
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.part import RUNNING, UNSOLVED
+from torch_offshell.relativity.scales import field_scales
+from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
+
+
+@dataclass(frozen=True)
+class Driver:
+    """A recipe with its report times. If it `projects`, the constraints are solved at the start."""
+
+    recipe: Recipe
+    times: Array
+    fused: bool = False
+    projects: bool = False
+    _steppers: dict[Shape, Stepper] = field(default_factory=dict)
+
+    def stepper(self, shape: Shape | tuple[int, ...]) -> Stepper:
+        """Return the equations on a grid."""
+        key = as_shape(shape[-3:])
+        if key not in self._steppers:
+            self._steppers[key] = self.recipe.stepper(key, self.times, self.fused)
+        return self._steppers[key]
+
+    def columns(self, shape: Shape) -> tuple[str, ...]:
+        """Return what is recorded."""
+        return self.stepper(shape).columns + (SHAPE_COLUMNS if self.recipe.chooser else ())
+
+    def first_shape(self, fields: Tensor, member: int) -> Shape:
+        """Return the grid on which one member with these fields should start."""
+        assert self.recipe.chooser, "The grid is to be chosen."
+        stage = self.stepper(fields.shape).instant(fields, np.array([member]), np.zeros(1), {})
+        return self.recipe.chooser.first_shape(
+            stage.packed, field_scales(stage), self.recipe.keeps_symmetry
+        )
+
+    def advance(
+        self, batch: Batch, stop: int, count: Callable[[int], None] = lambda member_steps: None
+    ) -> tuple[Batch, Table]:
+        """Do a leg, telling `count` how many members reach report times as they do."""
+        if self.recipe.chooser is None:
+            return self._on_one_grid(batch, stop, lambda step: count(int((step.row >= 0).sum())))
+        leg = Regridding(batch, stop, self.recipe.chooser, self.recipe.imposes_law)
+        return leg.run(self._on_one_grid, count)
+
+    def _on_one_grid(
+        self, batch: Batch, stop: int, observe: loop.Observer | None = None
+    ) -> tuple[Batch, Table]:
+        stepper = self.stepper(batch.state.shape)
+        if batch.step < 0 and self.projects:
+            batch = self._projected(batch, stepper)
+        return loop.advance(stepper, batch, stop, observe)
+
+    def _projected(self, batch: Batch, stepper: Stepper) -> Batch:
+        system, total = stepper.system, self.recipe.size
+        own = {k: v.expand(total)[batch.members] for k, v in system.matter.values.items()}
+        kept = State(system.layout, system.band.filter(batch.state)).to_arrays()
+        data = unchecked_slice(kept, system.grid.box, system.matter.with_values(own))
+        result = project(data, filter=self.recipe.filter)
+        status = tuple(UNSOLVED if reason else RUNNING for reason in result.reason)
+        state = system.start(to_state(result.slice))
+        return replace(batch, state=state, status=status, reason=result.reason)

@@ -1,0 +1,120 @@
+"""Which grid a member needs, axis by axis, judged by its spectrum."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import InputError
+from torch_offshell.evolution.batch import Table
+from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.spectral.grid import Shape, as_shape
+from torch_offshell.numerics.spectral.tails import beyond
+
+DEFAULT_ACCURACY = 1e-6
+
+_DEFAULT_CAPS = {0: 1, 1: 1024, 2: 256, 3: 64}
+_LADDER = [*range(4, 16, 2), *range(16, 32, 4), *range(32, 2**16 + 1, 8)]
+
+_REFINE, _REPEAT, _COARSEN = 0.1, 1.0, 1e-3
+"""In accuracies: the truncation past which the next interval is done more finely, that past which
+the last is done again, and the size below which modes are given up."""
+
+_OUTSIDE = 0.02
+"""The violation outside the band that a law allows, as a share of that inside."""
+
+
+@dataclass(frozen=True)
+class GridChooser:
+    """Chooses grids for an `accuracy`, with at most `cap` points on an axis.
+
+    The default cap depends on how many axes have more than one point. `removed` is the filter's.
+    """
+
+    accuracy: float
+    cap: int | None
+    removed: int
+
+    def limit(self, axes: int) -> int:
+        """Return the most points on each of this many axes."""
+        return self.cap or _DEFAULT_CAPS[axes]
+
+    def _rungs(self, shape: Shape) -> list[int]:
+        limit = self.limit(sum(n > 1 for n in shape))
+        return [*(n for n in _LADDER if 2 * self.removed + 6 <= n < limit), limit]
+
+    def first_shape(self, fields: Tensor, scales: Tensor, may_flatten: bool) -> Shape:
+        """Return the coarsest grid that holds one member's fields, with a pair of modes to spare.
+
+        An axis along which nothing varies gets one point, if it `may_flatten`.
+        """
+        highest = []
+        for dim in (-3, -2, -1):
+            modes = torch.fft.rfft(fields[:, 0], dim=dim, norm="forward").abs().movedim(dim, 1)
+            sizes = (2 * modes.flatten(2).amax(2) / scales).amax(0)[1:]
+            is_flat = fields.shape[dim] == 1 or (may_flatten and not (sizes > 1e-15).any())
+            needed = (sizes > _REFINE * self.accuracy).nonzero().flatten().tolist()
+            highest.append(None if is_flat else max(needed, default=0) + 1)
+        rungs = self._rungs(as_shape([1 if mode is None else 2 for mode in highest]))
+        return as_shape(
+            [
+                1 if mode is None else _rung_from(rungs, 2 * (mode + 2 + self.removed))
+                for mode in highest
+            ]
+        )
+
+    def next_shape(self, shape: Shape, tails: Array, excess: float) -> tuple[Shape, bool]:
+        """Return a member's next grid, and whether its last interval must be repeated on it.
+
+        `tails` are the diagnostics `TAILS`, and `excess` is from `excess_violation`.
+        """
+        top, below = tails.reshape(3, 2).T / self.accuracy
+        lacking, rungs, counts = beyond(top, below), self._rungs(shape), list(shape)
+        is_coarse = (lacking > _REFINE) | ((excess > 1) & (lacking >= 0.1 * lacking.max()))
+        for axis, n in enumerate(shape):
+            if n > 1 and is_coarse[axis]:
+                counts[axis] = max(_rung_from(rungs, math.ceil(1.1 * n)), n)
+            elif n > rungs[0] and excess < 1e-3:
+                lower = rungs[bisect.bisect_left(rungs, n) - 1]
+                lost = top[axis] if n - lower <= 4 else math.hypot(top[axis], below[axis])
+                counts[axis] = lower if lost < _COARSEN else n
+        is_finer = np.greater(counts, shape)
+        return as_shape(counts), bool((is_finer & ((lacking > _REPEAT) | (excess > 3))).any())
+
+
+def _rung_from(rungs: list[int], count: int) -> int:
+    return rungs[min(bisect.bisect_left(rungs, count), len(rungs) - 1)]
+
+
+def excess_violation(memory: Table, rows: Table, shape: Shape) -> Array:
+    """Return the violation outside the band, over what lets a law be followed.
+
+    Only a violation that the data really had counts, and only above round-off.
+    """
+    round_off = 1e-15 * max(shape) ** 2 * memory["k_squared"]
+    each = []
+    for which in "hm":
+        first_inside, first_outside = (
+            memory[f"first {part}_{which}"] for part in ("inside", "outside")
+        )
+        is_real = (first_inside > 10 * first_outside) & (first_inside > 1e7 * round_off)
+        allowed = np.maximum(_OUTSIDE * rows[f"inside_{which}"][:, 0], round_off)
+        each.append(np.where(is_real, rows[f"outside_{which}"][:, 0] / allowed, 0))
+    return np.asarray(np.nan_to_num(each).max(axis=0))
+
+
+def accuracy_and_chooser(
+    accuracy: float | None, is_auto: bool, max_n: int | None, removed: int
+) -> tuple[float | None, GridChooser | None]:
+    """Return the accuracy, which choosing the grid implies, and the chooser if one is asked for."""
+    if not is_auto:
+        if max_n is not None:
+            raise InputError("max_n is the cap of n = auto, so it needs that.")
+        return accuracy, None
+    if max_n is not None and not (isinstance(max_n, int) and max_n >= 2 * removed + 4):
+        raise InputError(f"max_n must be a whole number, {2 * removed + 4} or more, not {max_n}.")
+    accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
+    return accuracy, GridChooser(accuracy, max_n, removed)

@@ -1,0 +1,38 @@
+"""A lock on a file, also where the file system has no locks."""
+
+import errno
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def held(path: Path, wait: bool = True) -> Iterator[None]:
+    """Hold the lock, which the system releases however the process ends.
+
+    Unless it may `wait`, raise BlockingIOError if another process holds it. Where locking is not
+    supported, as on some NFS mounts, go on without.
+    """
+    lock = filelock.FileLock(path, blocking=wait)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(errno.EWOULDBLOCK, "It is locked", str(path)) from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
+            raise
+        if not wait:
+            logging.getLogger("torch_offshell").warning(
+                "%s cannot be locked on this file system, so see to it that no second process "
+                "writes there.",
+                path.parent,
+            )
+    try:
+        yield
+    finally:
+        lock.release()
