@@ -1,14 +1,16 @@
 """The method as the paper describes it, in plain NumPy and SciPy.
 
-Derivatives are FFTs, tensors are full 3 x 3 arrays contracted by einsum, and each stage is solved
-by SciPy's GMRES with the diagonal preconditioner, starting from the previous stage's solution. It
-shares no code with the package, so it serves both as the benchmark's baseline and as a check.
+Derivatives are one-dimensional real FFTs, tensors are full 3 x 3 arrays contracted by einsum, and
+each stage is solved by SciPy's GMRES with the paper's diagonal preconditioner, starting from the
+previous stage's solution. It shares no code with the package, so it serves both as the benchmark's
+baseline and as a check.
 
     python scripts/baseline.py      # ten steps of the paper's run, about half a minute
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.sparse.linalg import LinearOperator, gmres
 
 Array = NDArray[np.float64]
@@ -24,7 +26,8 @@ class Baseline:
         k = np.array(np.meshgrid(modes, modes, np.fft.rfftfreq(n, 1 / n), indexing="ij"))
         self.not_nyquist = (np.abs(k) < n / 2).all(axis=0)
         self.kept = (np.abs(k) <= n // 2 - 2).all(axis=0)
-        self.ik = 1j * k * (np.abs(k) < n / 2)
+        half = np.fft.rfftfreq(n, 1 / n)
+        self.ik = [(1j * half * (half < n / 2)).reshape(-1, *[1] * (2 - axis)) for axis in range(3)]
         self.mean_k_squared = np.mean(np.where(np.abs(modes) < n / 2, modes, 0) ** 2)
         self.unknowns = np.zeros(4 * n**3)
         self.applications = 0
@@ -38,22 +41,20 @@ class Baseline:
             state[1, a, b] = state[1, b, a] = eps1 * cosine[c] ** 2 + eps2 * cosine[a] * cosine[b]
         return state
 
-    def _inverse_fft(self, spectrum: NDArray[np.complex128]) -> Array:
-        return np.fft.irfftn(spectrum, s=(self.n,) * 3, axes=SPACE)
-
     def keep(self, field: Array, modes: NDArray[np.bool_]) -> Array:
         """Remove all other modes."""
-        return self._inverse_fft(np.fft.rfftn(field, axes=SPACE) * modes)
+        return fft.irfftn(fft.rfftn(field, axes=SPACE) * modes, s=(self.n,) * 3, axes=SPACE)
+
+    def _derivative(self, field: Array, axis: int) -> Array:
+        return fft.irfft(self.ik[axis] * fft.rfft(field, axis=axis - 3), self.n, axis=axis - 3)
 
     def gradient(self, field: Array) -> Array:
         """Return ∂_a field, with the new index first."""
-        spectrum = np.fft.rfftn(field, axes=SPACE)
-        return np.array([self._inverse_fft(ik * spectrum) for ik in self.ik])
+        return np.array([self._derivative(field, axis) for axis in range(3)])
 
     def divergence(self, field: Array) -> Array:
         """Return ∂_a field[a]."""
-        spectrum = np.fft.rfftn(field, axes=SPACE)
-        return self._inverse_fft(sum(ik * part for ik, part in zip(self.ik, spectrum, strict=True)))
+        return sum(self._derivative(field[axis], axis) for axis in range(3))
 
     def geometry(self, state: Array) -> dict[str, Array]:
         """Return the connection, the curvature and the constraints."""

@@ -26,7 +26,7 @@ def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
         Band(Grid(n, device="meta"), 2),
         slicing=SLICINGS["harmonic"],
         shift=SHIFTS["fixed"],
-        law=Law(offshell.decay([1, 2]), None),
+        law=Law(offshell.decay([1, 2]), None, True),
         solver=Solver(max_iterations=3),
     )
     state = torch.empty(16, 2, *n, dtype=torch.float64, device="meta")

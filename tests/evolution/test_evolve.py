@@ -31,7 +31,8 @@ def test_the_papers_run_gives_the_reference_values_at_t_4(method, wanted):
         assert result.norms["residual"].max() <= 1e-6
 
 
-@pytest.mark.parametrize("method", METHODS)
+# Off the constraint surface, projected depends on the step by as much as its violation.
+@pytest.mark.parametrize("method", ["free", "paper", "discrete"])
 def test_the_fitted_order_is_four(method):
     data, steps = offshell.initial_data(n=(1, 1, 24)), [0.16, 0.08, 0.04]
     *finals, finest = (

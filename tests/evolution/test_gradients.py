@@ -5,7 +5,7 @@ import torch_offshell as offshell
 from tests.support import curved_slice, smooth
 from torch_offshell.evolution import gradients
 
-METHODS = ["free", "paper", "discrete"]
+METHODS = ["free", "paper", "discrete", "projected"]
 OPTIONS = {"t_end": 0.2, "dt": 0.1, "tolerance": 1e-11}
 
 

@@ -13,7 +13,7 @@ from torch_offshell.relativity.correction.operator import LinearisedConstraints
 
 WITHOUT_A_COMPILER = """
 import os
-os.environ.update(CXX="/no/such/compiler", TORCHINDUCTOR_CACHE_DIR=os.path.abspath("cache"))
+os.environ.update(CXX="/no/such/compiler", OFFSHELL_CACHE_DIR=os.path.abspath("cache"))
 from torch_offshell.cli.main import main
 main("run --n 8 --t-end 0.04 --method paper --compile on --device cpu".split())
 """

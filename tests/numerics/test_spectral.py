@@ -47,6 +47,35 @@ def test_derivatives_of_a_plane_wave_are_exact(shape):
     )
 
 
+@pytest.mark.parametrize("shape", [*SHAPES[:7], (2, 3, 5), (33, 25, 41), (1, 57, 1), (128, 3, 2)])
+def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
+    grid, field = Grid(shape, BOX, native=True), noise(3, 5, *shape)
+    assert grid.native
+    modes = torch.meshgrid(
+        [torch.fft.fftfreq(n, 1 / n).double().round() for n in shape], indexing="ij"
+    )
+    kept = [2 * m.abs() < n for m, n in zip(modes, shape, strict=True)]
+
+    def multiplied(factor, values):
+        return torch.fft.ifftn(
+            factor * torch.fft.fftn(values, dim=(-3, -2, -1)), dim=(-3, -2, -1)
+        ).real
+
+    ik = torch.stack([2j * math.pi / L * m * k for L, m, k in zip(BOX, modes, kept, strict=True)])
+    each, options = multiplied(ik[:, None], field), {"atol": 1e-11, "rtol": 0}
+    torch.testing.assert_close(
+        grid.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
+    )
+    torch.testing.assert_close(grid.differentiate_each(field), each, **options)
+    summed = grid.add_divergence_(field[0].clone(), field)
+    torch.testing.assert_close(summed, field[0] + each.sum(0), **options)
+    assert torch.equal(grid.gradient(field[:, 3]), grid.gradient(field)[:, :, 3])
+    if 2 not in shape:
+        band, wanted = Band(grid, 0), multiplied(kept[0] & kept[1] & kept[2], field)
+        torch.testing.assert_close(band.filter(field), wanted, **options)
+        torch.testing.assert_close(band.synthesise(band.analyse(field)), wanted, **options)
+
+
 def test_the_nyquist_mode_has_no_derivative():
     grid = Grid((8, 1, 1))
     assert grid.gradient((4 * grid.coordinates[0]).cos()).abs().max() < 1e-14

@@ -6,7 +6,7 @@ import torch
 import torch_offshell as offshell
 from tests.support import constraints_of, curved_slice, fitted_order, relative_error, stage_of
 
-CORRECTED = ["paper", "discrete"]
+CORRECTED = ["paper", "discrete", "projected"]
 
 
 @pytest.mark.parametrize("method", CORRECTED)

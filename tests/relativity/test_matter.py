@@ -44,7 +44,7 @@ def with_everything(seed, n, size=0.01, w=0.3, m=0.7):
 def test_the_matters_equations_conserve_its_stress_energy(w):
     """Only then do the constraints evolve by the same identity as in vacuum."""
     stage = stage_of(with_everything(0, 22, w=w))
-    rates = adm.all_rates(stage, adm.field_rates(stage), adm.matter_rates(stage))
+    rates = adm.all_rates(stage)
     _, wanted = torch.func.jvp(
         lambda f: stage.system.stage(f).constraints, (stage.packed,), (rates,)
     )

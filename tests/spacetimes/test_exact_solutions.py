@@ -45,7 +45,7 @@ def test_the_linear_wave_violates_them_at_second_order(direction):
         *(
             (name, method, dt)
             for name, dt in [("kasner", 0.05), ("gowdy-expanding", 0.01), ("gowdy-collapsing", 0.5)]
-            for method in ("free", "paper", "discrete")
+            for method in ("free", "paper", "discrete", "projected")
         ),
         *(
             (name, method, dt)
@@ -54,7 +54,7 @@ def test_the_linear_wave_violates_them_at_second_order(direction):
                 ("shifted-gauge-wave", 0.008),
                 ("linear-wave", 0.04),
             ]
-            for method in ("free", "discrete")
+            for method in ("free", "discrete", "projected")
         ),
     ],
 )

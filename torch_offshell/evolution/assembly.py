@@ -97,10 +97,14 @@ class Recipe:
             self.until,
             *self.observe.values(),
         )
-        is_built_in = getattr(self.law or decay, "__module__", None) == decay.__module__
         texts = [text for text in given if isinstance(text, str)]
         names = {name for text in texts for name in re.findall(r"\w+", text)}
-        return is_built_in and not (any(map(callable, given)) or names & {"x", "y", "z", "power"})
+        tells = any(map(callable, given)) or bool(names & {"x", "y", "z", "power"})
+        return self._has_built_in_law and not tells
+
+    @property
+    def _has_built_in_law(self) -> bool:
+        return getattr(self.law or decay, "__module__", None) == decay.__module__
 
     def stepper(
         self, shape: Shape, times: Array, fused: bool = False, watch: Watch = _unwatched
@@ -130,7 +134,8 @@ class Recipe:
             exact=watch(origin.exact) if origin.exact else None,
             pick=watch(Selection.pick),
         )
-        knows_error = origin.holds_in(SLICINGS.find(slicing), SHIFTS.find(shift))
+        spelling = SLICINGS.find(slicing) or str(slicing).replace(" ", "")
+        knows_error = origin.holds_in(spelling, SHIFTS.find(shift))
         scheme, columns = (
             SCHEMES.named(scheme_name(self.scheme, self.accuracy)),
             self._columns(watch),
@@ -142,10 +147,14 @@ class Recipe:
     def _law(self, watch: Watch) -> Law:
         law = self.law or decay()
         if self.law_h is None and self.law_m is None:
-            return Law(watch(law), watch(law.rates) if isinstance(law, Decay) else None)
+            return Law(
+                watch(law),
+                watch(law.rates) if isinstance(law, Decay) else None,
+                self._has_built_in_law,
+            )
         formulas = {"law_h": self.law_h, "law_m": self.law_m}
         parsed = (None if text is None else as_formula(k, text) for k, text in formulas.items())
-        return FormulaLaw(watch(law), None, *parsed)
+        return FormulaLaw(watch(law), None, self._has_built_in_law, *parsed)
 
     def _columns(self, watch: Watch) -> Columns:
         own: dict[str, Column] = {}

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_offshell.evolution.batch import Table
 from torch_offshell.evolution.dynamics import OBSERVED
 from torch_offshell.numerics.device import to_device, to_host
+from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity
 from torch_offshell.numerics.spectral.tails import Tails, beyond
@@ -63,20 +64,18 @@ class Monitor:
 
     def measure(self, stage: Stage, probe: bool, report: bool) -> Table:
         """Return the diagnostics of each member."""
-        at = Probe(stage)
-        values = self._health(at) | self._norms(stage, report)
-        if probe:
-            values["law_pace"] = self._law_pace(stage)
-        if report:
-            observed = self._observables.measure(at, (*self._observables.names, "until"))
-            values |= {OBSERVED + name: value for name, value in observed.items()}
-            values["error"] = self._error(stage)
-            values["tails"] = (self._tails(stage.packed) / field_scales(stage)).amax(2)
-        host = to_host(
-            torch.cat([value.reshape(-1, len(stage.times)) for value in values.values()])
+        has_functions = not all(isinstance(c, Formula) for c in self._observables.own.values())
+        stacked, counts = (
+            self._stacked(stage, probe, report)
+            if has_functions
+            else stage.evaluate(self._stacked, probe, report)
         )
-        edges = np.cumsum([value.numel() // len(stage.times) for value in values.values()])
-        rows = dict(zip(values, np.split(host, edges[:-1]), strict=True))
+        if report:
+            stacked, counts = torch.cat([stacked, self._error(stage)[None]]), counts | {"error": 1}
+        host, ends = to_host(stacked), itertools.accumulate(counts.values())
+        rows = {
+            name: host[end - counts[name] : end] for name, end in zip(counts, ends, strict=True)
+        }
         whole, growth = rows.pop("l2") ** 2, rows.pop("growth", None)
         table = _h_and_m("l2", whole, stage.grid.points)
         if growth is not None:
@@ -89,6 +88,19 @@ class Monitor:
                 squares = whole[span].sum(0)
                 table[f"law_rate_{which}"] = growth[span].sum(0) / np.where(squares, squares, 1)
         return table | {name: row[0] for name, row in rows.items()}
+
+    def _stacked(self, stage: Stage, probe: bool, report: bool) -> tuple[Tensor, dict[str, int]]:
+        """Return rows (row, member), and how many of them each name has."""
+        at = Probe(stage)
+        values = self._health(at) | self._norms(stage, report)
+        if probe:
+            values["law_pace"] = self._law_pace(stage)
+        if report:
+            observed = self._observables.measure(at, (*self._observables.names, "until"))
+            values |= {OBSERVED + name: value for name, value in observed.items()}
+            values["tails"] = (self._tails(stage.packed) / field_scales(stage)).amax(2)
+        rows = {name: value.reshape(-1, len(stage.times)) for name, value in values.items()}
+        return torch.cat(list(rows.values())), {name: each.shape[0] for name, each in rows.items()}
 
     def _norms(self, stage: Stage, report: bool) -> dict[str, Tensor]:
         """Return the root of the sum of squares of each constraint, and of its parts."""
@@ -132,7 +144,7 @@ class Monitor:
         system, local = self._system, stage.curvature.local
         k_squared = (self._corners @ local.inverse.flatten(1)).amax(0).view_as(local.det)
         frequency, rate = k_squared.sqrt(), local.K_squared.abs().sqrt()
-        if not system.slicing.is_trivial:
+        if not system.has_trivial_gauge:
             speeds = (speed for part in system.parts if (speed := part.speed(stage)) is not None)
             frequency = frequency * reduce(torch.maximum, speeds, stage.alpha.abs())
             rate = rate * stage.alpha.abs()

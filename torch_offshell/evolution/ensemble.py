@@ -138,7 +138,7 @@ def evolve(
     state = system.start(to_state(data))
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
     work = [(system.method, len(chunk) * grid.points) for chunk in chunks]
-    fused = schedule.should_compile(compile, work, (len(times) - 1) * len(watched.scheme.nodes))
+    fused = schedule.should_compile(compile, work, watched.expected_stages())
     try_out(watched, state[:, :1], np.arange(1))
     closures.seal()
     is_tracked = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)

@@ -46,6 +46,8 @@ class FormulaLaw(Law):
 class FormulaLapse(Gauge):
     """Sets the lapse to a formula's value."""
 
+    is_recordable = True
+
     def __init__(self, text: str) -> None:
         self._formula = as_formula("slicing", text)
 

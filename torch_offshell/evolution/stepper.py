@@ -1,5 +1,6 @@
 """Einstein's equations, as the time loop sees them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -53,6 +54,13 @@ class Stepper:
     def columns(self) -> tuple[str, ...]:
         """What is recorded."""
         return (*RECORDED, *self.observables.names, *["step_error"] * bool(self.accuracy))
+
+    def expected_stages(self, first: int = 0) -> int:
+        """Guess the stages from a report time to the end, as if light crossed at unit speed."""
+        frequency = math.hypot(*self.system.band.largest_wave_numbers)
+        stable = (self.times[-1] - self.times[first]) * frequency / self.scheme.courant_limit
+        reports = len(self.times) - 1 - first
+        return int(min(max(stable, reports), 1000 * reports)) * len(self.scheme.nodes)
 
     @property
     def bytes_per_point(self) -> int:
@@ -116,7 +124,7 @@ class Stepper:
         memory = review.memory | _latest_tails(attempt.after)
         if self.accuracy is None:
             return Verdict(endings, memory)
-        sizes = to_host(attempt.stepped.differences / field_scales(attempt.stepped.end))
+        sizes = to_host(attempt.stepped.differences / attempt.stepped.end.evaluate(field_scales))
         error = self.scheme.error(*sizes.max(axis=1))
         control = step_control.control(attempt, error, self.accuracy, self.scheme.order, self.dt)
         rejected = control.rejected & ~review.is_hopeless

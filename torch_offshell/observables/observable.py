@@ -13,7 +13,6 @@ from torch_offshell.numerics.formulas.formula import Scope
 from torch_offshell.numerics.formulas.spatial import coordinates, spatial_functions
 from torch_offshell.numerics.kernels.rules import Scalar
 from torch_offshell.registry import Registry
-from torch_offshell.relativity.geometry import Geometry
 from torch_offshell.relativity.stage import Stage
 
 Measure = Callable[["Probe"], Tensor]
@@ -82,7 +81,7 @@ class Probe:
             field, index = self._components[name]
             return stage.field(field) if index is None else stage.field(field)[index]
         if name == "t":
-            return Geometry(stage).t
+            return stage.t
         constants = coordinates(stage.grid) | {"kappa": stage.system.matter.kappa, "Lambda": 0.0}
         return constants[name] if name in constants else self[name]
 

@@ -82,12 +82,21 @@ def matter_rates(stage: Stage) -> State | None:
     return _rates_of(stage, stage.system.matter_layout, [*stage.system.kinds])
 
 
-def all_rates(stage: Stage, of_fields: Tensor, of_matter: State | None) -> Tensor:
-    """Return ∂t of the whole state, by adding the gauge's rates to these."""
+def other_rates(stage: Stage, of_matter: State | None) -> list[Tensor]:
+    """Return ∂t of what follows g_ab and K_ab in the state: this matter's, and then the gauge's."""
     system = stage.system
     of_gauge = _rates_of(stage, system.gauge_layout, [system.slicing, system.shift])
-    others = [rates.packed for rates in (of_matter, of_gauge) if rates]
+    return [rates.packed for rates in (of_matter, of_gauge) if rates]
+
+
+def joined(of_fields: Tensor, others: list[Tensor]) -> Tensor:
+    """Return ∂t of the whole state."""
     return torch.cat([of_fields, *others]) if others else of_fields
+
+
+def all_rates(stage: Stage) -> Tensor:
+    """Return York's ∂t of the whole state."""
+    return joined(field_rates(stage), other_rates(stage, matter_rates(stage)))
 
 
 def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:

@@ -58,7 +58,7 @@ class Geometry:
     @property
     def t(self) -> Tensor:
         """Each member's time, (member, 1, 1, 1)."""
-        return to_device(self._stage.times, self._stage.curvature.fields).view(-1, 1, 1, 1)
+        return self._stage.t
 
     @property
     def coordinates(self) -> tuple[Tensor, ...]:

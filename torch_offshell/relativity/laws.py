@@ -28,10 +28,12 @@ class Law:
     """A user's function, as the equations apply it.
 
     If it is a decay at constant rates, `solution` gives those of H and M.
+    `is_recordable` is as for a `Part`.
     """
 
     function: LawFunction
     solution: Callable[[Geometry], tuple[Tensor, Tensor]] | None
+    is_recordable: bool
 
     def evolved(self, constraints: Tensor, stage: Stage, duration: Array) -> Tensor:
         """Return the constraints after each member's `duration`, by the `solution`."""

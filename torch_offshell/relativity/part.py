@@ -30,8 +30,11 @@ class Part:
     Attributes:
         fields: What it adds to the state.
         alarms: The ways in which it can fail, by name.
+        is_recordable: Whether it does the same operations whatever the fields and the time are, and
+            reads neither on the host. Small grids can then be stepped much faster.
     """
 
+    is_recordable = False
     fields: tuple[Field, ...] = ()
     alarms: dict[str, Alarm] = {}  # noqa: RUF012 (never changed)
 

@@ -129,6 +129,11 @@ def contracted(Gamma: Matrix) -> Components:
     return [total(Gamma[a][c][c] for c in AXES) for a in AXES]
 
 
+def traced(Gamma: Matrix, inverse: Matrix) -> Components:
+    """Γ^a = g^bc Γ^a_bc."""
+    return [contract(inverse, [[symbols[a] for symbols in row] for row in Gamma]) for a in AXES]
+
+
 def trace_of_product(left: Matrix, right: Matrix) -> Scalar:
     """Return left[b][c] right[c][b]."""
     return total(left[b][c] * right[c][b] for b in AXES for c in AXES)

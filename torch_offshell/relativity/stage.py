@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
-from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.kernels.dual import Dual
+from torch_offshell.numerics.kernels.kernel import is_fused
+from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.curvature import Curvature, variation
@@ -20,6 +24,11 @@ from torch_offshell.relativity.matter.kind import Variables
 
 if TYPE_CHECKING:
     from torch_offshell.relativity.system import System
+
+
+Result = TypeVar("Result")
+
+_RECORDED_POINTS, _MOST_RECORDINGS = 2048, 16
 
 
 class Selection(NamedTuple):
@@ -60,6 +69,42 @@ class Stage:
         self._gradients: dict[str, Tensor] = {}
         self._prescriptions: dict[str, Solved | None] = {}
         self._pending: list[str] = []
+
+    @cached_property
+    def t(self) -> Tensor:
+        """The `times`, as (member, 1, 1, 1)."""
+        return to_device(self.times, self.stored.packed).view(-1, 1, 1, 1)
+
+    @property
+    def _is_recorded(self) -> bool:
+        return len(self.times) * self.grid.points <= _RECORDED_POINTS and is_fused()
+
+    def owned(self, result: Tensor) -> Tensor:
+        """Return a result of `evaluate` that is safe to keep."""
+        return result.clone() if self._is_recorded else result
+
+    def evaluate(self, function: Callable[..., Result], *constants: Hashable) -> Result:
+        """Return function(self, *constants), which on a small grid is a replayed `Recording`.
+
+        So use the result's tensors before this function's next call, or else make them `owned`.
+        """
+        system, members, packed = self.system, self.members, self.stored.packed
+        if system.recordings is None or not self._is_recorded:
+            return function(self, *constants)
+        whose = *members.indices.tolist(), members.first_volume is None
+        if (key := (function, constants, whose)) not in system.recordings:
+            unknown_times = np.full(len(self.times), np.nan)
+
+            def on_tensors(packed: Tensor, t: Tensor) -> Result:
+                stage = Stage(system, packed, members, unknown_times)
+                vars(stage)["t"] = t
+                return function(stage, *constants)
+
+            if len(system.recordings) >= _MOST_RECORDINGS:
+                system.recordings.clear()
+            system.recordings[key] = Recording(on_tensors)
+        result: Result = system.recordings[key](packed, self.t)
+        return result
 
     def with_geometry(self, fields: Tensor) -> Stage:
         """Return the stage that has these g_ab and K_ab instead."""

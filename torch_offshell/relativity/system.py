@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
@@ -40,7 +42,7 @@ class System:
     slicing: Gauge = field(default_factory=lambda: SLICINGS["geodesic"])
     shift: Gauge = field(default_factory=lambda: SHIFTS["zero"])
     method: Method = field(default_factory=lambda: METHODS["discrete"])
-    law: Law = field(default_factory=lambda: Law(decay(), None))
+    law: Law = field(default_factory=lambda: Law(decay(), None, True))
     solver: Solver = field(default_factory=Solver)
     preconditioner: str = "fourier"
     exact: ExactSolution | None = None
@@ -101,6 +103,12 @@ class System:
         return {name: to_device(value, like) for name, value in defaults.items()} | {
             name: value.to(like) for name, value in self.matter.values.items()
         }
+
+    @cached_property
+    def recordings(self) -> dict[object, Recording[Any]] | None:
+        """What `Stage.evaluate` has captured, or None if these equations cannot be captured."""
+        is_possible = self.law.is_recordable and all(part.is_recordable for part in self.parts)
+        return {} if is_possible and self.grid.device.type == "cpu" else None
 
     def parameter(self, name: str, members: Selection) -> Tensor:
         """Return some members' values of a parameter."""

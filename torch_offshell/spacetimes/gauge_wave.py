@@ -22,6 +22,7 @@ SPACETIMES.add(
         n=(40, 1, 1),
         parameters={"amplitude": 0.1},
         slicings=("harmonic",),
+        shifts=("zero", "fixed", "harmonic"),
         directions=DIRECTIONS,
         bounds={"amplitude": (-1.0, 1.0)},
     ),

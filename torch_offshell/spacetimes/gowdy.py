@@ -54,5 +54,7 @@ def collapsing(grid: Grid, t: Array) -> Fields:
     return Fields(diagonal(*g), diagonal(*(-part for part in K)), alpha)
 
 
-SPACETIMES.add("gowdy-expanding", Spacetime(expanding, n=(1, 1, 32), slicings=("exact",)))
+SPACETIMES.add(
+    "gowdy-expanding", Spacetime(expanding, n=(1, 1, 32), slicings=("exact", "sqrt(det_g)/(1+t)"))
+)
 SPACETIMES.add("gowdy-collapsing", Spacetime(collapsing, n=(1, 1, 32), slicings=("harmonic",)))

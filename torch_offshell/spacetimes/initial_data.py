@@ -68,7 +68,11 @@ def initial_data(
     name = SPACETIMES.spelling(name)
     spacetime = SPACETIMES[name]
     defaults: dict[str, Values] = {**spacetime.parameters, "noise": spacetime.noise, "seed": 0}
-    used = {word for formula in parse_all(formulas) for word in formula.names} | {"Lambda", "w"}
+    used = {word for formula in parse_all(formulas) for word in formula.names} | {
+        "Lambda",
+        "w",
+        "damping",
+    }
     used |= {word for kind in (matter.kinds() if matter else ()) for word in kind.parameters}
     for key in parameters.keys() - defaults.keys() - used:
         raise unknown(f"parameter of {name}", key, defaults)

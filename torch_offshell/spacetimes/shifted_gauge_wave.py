@@ -27,7 +27,7 @@ SPACETIMES.add(
         n=(32, 1, 1),
         parameters={"amplitude": 0.5},
         slicings=("harmonic",),
-        shifts=("exact",),
+        shifts=("exact", "harmonic"),
         directions=DIRECTIONS,
         bounds={"amplitude": (-1.0, 1.0)},
     ),

@@ -89,5 +89,5 @@ class Plan:
             return state.fused
         methods = self.members["method"]
         work = [(METHODS[methods[b.members[0]]], b.state[0].numel()) for b in state.batches]
-        stages = (self.steps - state.step) * len(self.stepper.scheme.nodes)
+        stages = self.stepper.expected_stages(max(state.step, 0))
         return schedule.should_compile(self.study.compile, work, stages)

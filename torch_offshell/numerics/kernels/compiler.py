@@ -18,6 +18,7 @@ import torch.fx
 from torch import Tensor
 
 from torch_offshell.numerics.kernels.cache import cache_folder, require_private, stored_file
+from torch_offshell.numerics.kernels.recording import recordable
 from torch_offshell.numerics.kernels.tracing import Program
 
 Layout = list[int | None]
@@ -124,4 +125,5 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     except Exception:
         path.unlink(missing_ok=True)  # If it is damaged, the next run writes it anew.
         raise
+    module |= {name: recordable(value) for name, value in module.items() if name.startswith("cpp_")}
     return lambda *arguments: call(list(arguments)), layout

@@ -32,6 +32,11 @@ def fusion(enabled: bool) -> Iterator[None]:
         _FUSED.reset(token)
 
 
+def is_fused() -> bool:
+    """Whether kernels run compiled here."""
+    return _FUSED.get() and not Kernel.compiler_failed
+
+
 class Kernel:
     """Turns a formula on lists of components into a function on stacked tensors.
 
@@ -63,7 +68,7 @@ class Kernel:
         program = self._eager[counts]
         if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
             program = partial(_Differentiable.apply, self, program)
-        elif _FUSED.get() and points > 1 and not Kernel.compiler_failed:
+        elif points > 1 and is_fused():
             flat = [field.contiguous() for field in flat]
             key = counts, flat[0].device
             if key not in self._compiled:

@@ -53,9 +53,9 @@ class SolveReport(NamedTuple):
         """Return a solution's statistics, without its vectors."""
         return cls(solution.status, solution.iterations, solution.residual)
 
-    def followed_by(self, later: "SolveReport") -> "SolveReport":
-        """Count a later solve as part of this one."""
-        status = np.where(self.status == CONVERGED, later.status, self.status)
+    def followed_by(self, later: "SolveReport", counts: NDArray[np.bool_]) -> "SolveReport":
+        """Take a later solve as part of this one, for the members for whom it `counts`."""
+        status = np.where(counts & (self.status == CONVERGED), later.status, self.status)
         return self._replace(status=status, iterations=self.iterations + later.iterations)
 
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels.cache import stored_file
+from torch_offshell.numerics.kernels.recording import recordable
 
 _SOURCE = Path(__file__).with_suffix(".cpp")
 _FLAGS = ("-O2", "-std=c++17", "-ffp-contract=fast", "-fPIC", "-shared")
@@ -52,7 +53,7 @@ def _load() -> Callable[..., None] | None:
         else:
             function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 3
             function.restype = None
-            return function
+            return recordable(function)
     return None
 
 

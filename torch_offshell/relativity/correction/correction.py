@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import to_host
+from torch_offshell.numerics.kernels.recording import Recording, is_recording
 from torch_offshell.numerics.solvers.implicit import Guess, Solver, SolveReport
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
@@ -46,6 +47,8 @@ class Correction:
         self._stage, self._band, self._operator, self._exact = stage, band, operator, exact
         self.unknowns, self._row_scales = unknowns, unknowns.row_scales
         self._latest: tuple[Tensor, _Response] | None = None
+        # One that is made in a recording is used again and again, with its tensors refreshed.
+        self._recording = Recording(self._response) if is_recording() else None
 
     @classmethod
     def shared(
@@ -114,13 +117,15 @@ class Correction:
         if self._latest and self._latest[0] is y:
             return self._latest[1]
         self._latest = None  # Frees the last response before the next is made.
-        y_hat = y.view(len(y), 4, -1)
+        self._latest = y, (self._recording or self._response)(y)
+        return self._latest[1]
+
+    def _response(self, y: Tensor) -> _Response:
+        y_hat = y.view(y.shape[0], 4, -1)
         unknowns, flux, result_hat = self._operate(self.unknowns(y_hat))
         means = result_hat[:, :, 0].clone()
         self.unknowns.border_(result_hat, y_hat)
-        response = _Response(unknowns, flux, self._as_rows(result_hat), means)
-        self._latest = y, response
-        return response
+        return _Response(unknowns, flux, self._as_rows(result_hat), means)
 
     def _operate(self, unknowns_hat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         unknowns = self._band.synthesise(unknowns_hat)

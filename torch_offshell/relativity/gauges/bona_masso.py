@@ -30,5 +30,9 @@ class BonaMasso(Gauge):
         return (alpha * alpha * self.f(alpha)).abs().sqrt()
 
 
-SLICINGS.add("harmonic", BonaMasso(lambda alpha: 1.0))
-SLICINGS.add("1+log", BonaMasso(lambda alpha: 2 / alpha))
+class _Named(BonaMasso):
+    is_recordable = True  # Of a user's f that is not known.
+
+
+SLICINGS.add("harmonic", _Named(lambda alpha: 1.0))
+SLICINGS.add("1+log", _Named(lambda alpha: 2 / alpha))

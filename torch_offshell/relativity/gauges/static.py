@@ -3,13 +3,19 @@
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
 
 
-class Trivial(Gauge):
+class Fixed(Gauge):
+    """The data's own, for ever."""
+
+    is_recordable = True
+
+
+class Trivial(Fixed):
     """α = 1, or β = 0."""
 
     is_trivial = True
 
 
 SLICINGS.add("geodesic", Trivial())
-SLICINGS.add("fixed", Gauge())
+SLICINGS.add("fixed", Fixed())
 SHIFTS.add("zero", Trivial())
-SHIFTS.add("fixed", Gauge())
+SHIFTS.add("fixed", Fixed())

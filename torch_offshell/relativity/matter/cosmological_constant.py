@@ -10,6 +10,7 @@ from torch_offshell.relativity.stage import Stage
 class CosmologicalConstant(Kind):
     """It has no fields."""
 
+    is_recordable = True
     parameters = ("Lambda",)
 
     def __str__(self) -> str:

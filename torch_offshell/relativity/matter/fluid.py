@@ -87,6 +87,7 @@ class Fluid(Kind):
     """Dust has w = 0, and radiation w = 1/3."""
 
     fields = (Field("rho"), *map(Field, _VELOCITY))
+    is_recordable = True
     parameters = ("w",)
     alarms = {  # noqa: RUF012 (never changed)
         "fluid": Alarm(

@@ -49,6 +49,8 @@ def _flux(inverse: Components, gradient: Components, weight: Components) -> list
 class ScalarField(Kind):
     """One of the `scalars`. Each carries an equal share of their common potential."""
 
+    is_recordable = True
+
     def __init__(self, name: str, matter: Matter) -> None:
         self.name, self.momentum, self._scalars = name, f"{name}_dot", matter.scalars
         self.fields = Field(name), Field(self.momentum)

@@ -1,6 +1,7 @@
 """The paper's method, applied to the constraints as they are really computed."""
 
 import torch
+from torch import Tensor
 
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
@@ -8,6 +9,23 @@ from torch_offshell.relativity.correction.correction import Correction
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
 from torch_offshell.relativity.stage import Stage
+
+
+def _linear_system(stage: Stage) -> tuple[Tensor, list[Tensor], Tensor, Correction]:
+    """Return the filtered rates of g_ab and K_ab, the other rates, Λ and its correction."""
+    system, band = stage.system, stage.system.band
+    demand = system.law.rates(stage.constraints, stage)
+    rates, of_matter = adm.field_rates(stage), adm.matter_rates(stage)
+    if system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
+        of_g, of_K = rates.chunk(2)
+        rates = torch.cat([of_g, band.filter(of_K)])
+    else:
+        rates = band.filter(rates)
+    if of_matter:
+        of_matter = State(of_matter.layout, band.filter(of_matter.packed))
+    demand_hat = band.analyse(demand.sub_(stage.constraint_tangent(rates, of_matter)))
+    stage.curvature.release_derivatives()
+    return rates, adm.other_rates(stage, of_matter), demand_hat, Correction.shared(stage, band)
 
 
 class Discrete(Method):
@@ -18,21 +36,9 @@ class Discrete(Method):
 
         Each stage builds its own preconditioner, because that is part of these equations.
         """
-        system, band = stage.system, stage.system.band
-        demand = system.law.rates(stage.constraints, stage)
-        rates, of_matter = adm.field_rates(stage), adm.matter_rates(stage)
-        if system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
-            of_g, of_K = rates.chunk(2)
-            rates = torch.cat([of_g, band.filter(of_K)])
-        else:
-            rates = band.filter(rates)
-        if of_matter:
-            of_matter = State(of_matter.layout, band.filter(of_matter.packed))
-        demand.sub_(stage.constraint_tangent(rates, of_matter))
-        stage.curvature.release_derivatives()
-        correction = Correction.shared(stage, band)
-        rates, report = correction.apply_to(rates, demand, system.solver, guess)
-        return Slope(adm.all_rates(stage, rates, of_matter), report)
+        rates, others, demand_hat, correction = stage.evaluate(_linear_system)
+        rates, report, _ = correction.solve(rates, demand_hat, stage.system.solver, guess)
+        return Slope(adm.joined(rates, others), report)
 
 
 METHODS.add("discrete", Discrete())

@@ -15,7 +15,7 @@ class Free(Method):
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return York's rates."""
-        return Slope(adm.all_rates(stage, adm.field_rates(stage), adm.matter_rates(stage)))
+        return Slope(stage.owned(stage.evaluate(adm.all_rates)))
 
 
 METHODS.add("free", Free())

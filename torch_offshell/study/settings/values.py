@@ -22,6 +22,7 @@ PARAMETERS = {
     "rate_h": "The decay rate of H alone.",
     "rate_m": "The decay rate of M alone.",
     "diffusivity": "The coefficient of the diffusion law.  [default: 0.1]",
+    "damping": "That of the shift gamma-driver.  [default: 1]",
     "Lambda": "The cosmological constant.",
     "w": "The p / ρ of a perfect fluid.  [default: 0 if the data has rho]",
 }

@@ -1,0 +1,98 @@
+"""Newton's method from the end of a free step onto a target for the constraints."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.numerics.device import Array, to_device, to_host
+from torch_offshell.numerics.solvers.implicit import SolveReport
+from torch_offshell.numerics.spectral.grid import SPACE
+from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.stage import Stage
+
+_MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
+_LEAST_REDUCTION = 0.3
+_FORCING = 1e3
+"""A step's linear solve need not be better than this many tolerances."""
+
+_GOAL = 10
+"""It ends within this many tolerances of the target, relative to the target."""
+
+_BESIDE_TRUNCATION = 1e-3
+"""Nor does it go below this share of the violation that is outside the band."""
+
+
+def _constraints(stage: Stage) -> Tensor:
+    return stage.constraints
+
+
+def _linearised(stage: Stage) -> tuple[Tensor, Correction]:
+    return stage.constraints, Correction.shared(stage, stage.system.band)
+
+
+def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, SolveReport]:
+    """Move g_ab and K_ab until the constraints are on the target, within the band.
+
+    Every step uses the first one's operator. The report counts them all as one solve, and gives
+    the obstruction as a rate over the `duration`.
+    """
+    system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
+    constraints, correction = stage.evaluate(_linearised)
+    miss_hat = band.analyse(miss := target - constraints)
+    first, goal = _distance_and_goal(correction, miss, miss_hat, target, system.solver.tolerance)
+    distance, active = first, first > goal
+    nothing, counts = torch.zeros_like(stage.curvature.fields), np.zeros(len(first), dtype=np.int64)
+    total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
+    for step in range(_MOST_STEPS):
+        # A derivative needs its steps even where the value is on the target already.
+        is_differentiated = is_tracked and step < _DIFFERENTIATED_STEPS
+        if not (active.any() or is_differentiated):
+            break
+        forcing = np.clip(
+            0.5 * goal / np.where(active, distance, 1), _FORCING * system.solver.tolerance, 0.2
+        )
+        solver = replace(
+            system.solver, forcing=None if is_tracked else np.where(active, forcing, 1)
+        )
+        change, report, unmet = correction.solve(nothing, miss_hat, solver)
+        total = total.followed_by(report, active)
+        if not step and report.obstruction is not None:  # What is unmet is not asked for again.
+            target = torch.cat([target[:1] - unmet.view(-1, 1, 1, 1), target[1:]])
+            total = total._replace(obstruction=report.obstruction / to_device(duration, target))
+        change = band.filter(change)
+        trial, trial_hat = _moved(stage, change, target)
+        new = to_host(correction.length(trial_hat))
+        if not (kept := active & (new < distance)).all():
+            dropped = to_device(~kept, change, torch.bool).view(-1, 1, 1, 1)
+            change = torch.where(
+                dropped, change - change.detach() if is_differentiated else 0, change
+            )
+            trial, trial_hat = _moved(stage, change, target)
+        stage, miss_hat = trial, trial_hat
+        active = kept & (new > goal) & (new < _LEAST_REDUCTION * distance)
+        distance = np.where(kept, new, distance)
+    return stage, total._replace(residual=distance / np.where(first > 0, first, 1))
+
+
+def _moved(stage: Stage, change: Tensor, target: Tensor) -> tuple[Stage, Tensor]:
+    """Return the changed stage and its miss. Only the first step drives the mean of M_a."""
+    moved = stage.with_geometry(stage.curvature.fields + change)
+    miss_hat = stage.system.band.analyse(target - moved.evaluate(_constraints))
+    miss_hat[:, 1:, 0] = 0
+    return moved, miss_hat
+
+
+def _distance_and_goal(
+    correction: Correction, miss: Tensor, miss_hat: Tensor, target: Tensor, tolerance: float
+) -> tuple[Array, Array]:
+    scales = correction.unknowns.row_scales[:, :, 0].T / target[0, 0].numel() ** 0.5
+
+    def length(fields: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(torch.linalg.vector_norm(fields, dim=SPACE) * scales, dim=0)
+
+    lengths = torch.stack([correction.length(miss_hat), length(miss), length(target)])
+    distance, whole, aim = to_host(lengths)
+    outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
+    return distance, np.maximum(_GOAL * tolerance * aim, _BESIDE_TRUNCATION * outside)
