@@ -7,7 +7,7 @@ python scripts/benchmark.py throughput --device cuda
 from benchmarks import profile, rivals, scaling
 from chooser import print_chosen
 
-from torch_offshell.allocator import keep_freed_memory, restart_with_tuned_allocator
+from torch_offshell.process import keep_freed_memory, prepare_process
 
 BENCHMARKS = [
     rivals.throughput,
@@ -22,6 +22,6 @@ BENCHMARKS = [
 
 if __name__ == "__main__":
     # As the offshell command does. The rivals run in this process, so they have the same.
-    restart_with_tuned_allocator()
+    prepare_process()
     keep_freed_memory()
     print_chosen(__doc__, BENCHMARKS, device="cpu")

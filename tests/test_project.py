@@ -20,7 +20,7 @@ from torch_offshell.study.settings.model import KEYS
 from torch_offshell.study.settings.table import read_table
 
 LAYERS = "__init__ __main__ cli study io evolution observables spacetimes relativity numerics"
-LAYERS = [*LAYERS.split(), "registry", "locks", "allocator", "version", "errors"]
+LAYERS = [*LAYERS.split(), "registry", "locks", "process", "version", "errors"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 from torch_offshell.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torch_offshell.errors import InputError
+    from torch_offshell.errors import InputError, Stopped
     from torch_offshell.evolution.ensemble import Evolution, evolve
     from torch_offshell.evolution.first_class import evolve_system
     from torch_offshell.evolution.inspection import Inspection, check
     from torch_offshell.evolution.projection import Projection, project
     from torch_offshell.io.reading import Run, load_run
     from torch_offshell.io.report.page import report
-    from torch_offshell.io.slices.files import read_slice, write_slice
+    from torch_offshell.io.report.plot import plot
+    from torch_offshell.io.slices.reading import read_slice
+    from torch_offshell.io.slices.writing import write_slice
     from torch_offshell.numerics.solvers.public import GmresResult, gmres
     from torch_offshell.observables.measure import measure
     from torch_offshell.relativity.gauges.bona_masso import BonaMasso
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from torch_offshell.relativity.slices.slice import Slice
     from torch_offshell.spacetimes.initial_data import initial_data
     from torch_offshell.study.commands import resume, run
+    from torch_offshell.study.convergence import converge
 
 __all__ = [
     "BonaMasso",
@@ -38,7 +41,9 @@ __all__ = [
     "Projection",
     "Run",
     "Slice",
+    "Stopped",
     "check",
+    "converge",
     "decay",
     "diffusion",
     "evolve",
@@ -48,6 +53,7 @@ __all__ = [
     "initial_data",
     "load_run",
     "measure",
+    "plot",
     "project",
     "read_slice",
     "report",
@@ -58,14 +64,17 @@ __all__ = [
 
 # Names are imported on first use, so that `offshell --help` does not wait for PyTorch.
 _MODULES = {
-    "errors": ("InputError",),
+    "errors": ("InputError", "Stopped"),
+    "io.report.plot": ("plot",),
+    "study.convergence": ("converge",),
     "evolution.ensemble": ("Evolution", "evolve"),
     "evolution.first_class": ("evolve_system",),
     "evolution.inspection": ("Inspection", "check"),
     "evolution.projection": ("Projection", "project"),
     "io.reading": ("Run", "load_run"),
     "io.report.page": ("report",),
-    "io.slices.files": ("read_slice", "write_slice"),
+    "io.slices.reading": ("read_slice",),
+    "io.slices.writing": ("write_slice",),
     "numerics.solvers.public": ("GmresResult", "gmres"),
     "relativity.gauges.bona_masso": ("BonaMasso",),
     "observables.measure": ("measure",),

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import torch_offshell as offshell
-from torch_offshell.io.report.plots import METHOD_COLOURS
+from torch_offshell.io.report.figures import METHOD_COLOURS
 
 from .common import DOCS, at, deviation, expect, header, row, study
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from torch_offshell.cli.main import offshell
+from torch_offshell.cli.commands import offshell
 from torch_offshell.study.settings.model import KEYS
 
 

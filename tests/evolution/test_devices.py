@@ -8,7 +8,7 @@ from torch_offshell.numerics.solvers import gmres
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
-from torch_offshell.relativity.correction import correction
+from torch_offshell.relativity.correction import correction, unknowns
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import Law
 from torch_offshell.relativity.methods.method import METHODS
@@ -20,7 +20,7 @@ from torch_offshell.relativity.system import System
 def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
     """Meta tensors refuse to mix with the CPU's and to be read, but for the reads patched here."""
     rng = np.random.default_rng(0)
-    for module in (gmres, correction):
+    for module in (gmres, correction, unknowns):
         monkeypatch.setattr(module, "to_host", lambda tensor: 1 + rng.random(tensor.shape))
     system = System(
         Band(Grid(n, device="meta"), 2),

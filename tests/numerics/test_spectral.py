@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torch_offshell import InputError
+from torch_offshell import InputError, evolve, initial_data
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
 from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
@@ -103,9 +103,19 @@ def test_coefficients_keep_the_mean_and_the_norm_and_invert_to_the_filter(shape,
 
 
 @pytest.mark.parametrize("n", [2, 5, (20, 4, 1)])
-def test_a_grid_too_small_for_the_filter_is_refused(n):
+def test_a_grid_too_small_for_the_filter_is_refused_where_the_data_varies(n):
     with pytest.raises(InputError, match="too small for the filter"):
-        Band(Grid(n), 2)
+        evolve(initial_data(n=n), t_end=1)
+
+
+@pytest.mark.parametrize("method", ["free", "discrete"])
+@pytest.mark.parametrize("thin", [2, 3, 4, 5])
+def test_a_thin_axis_along_which_nothing_varies_is_as_good_as_one_point(thin, method):
+    thick, line = (
+        evolve(initial_data("gowdy-expanding", n=n), t_end=0.02, method=method).final.K
+        for n in ((thin, 2, 16), (1, 1, 16))
+    )
+    torch.testing.assert_close(thick, line.expand_as(thick), atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize(("old", "new"), [(6, 9), (7, 12), (9, 6), (12, 7), (4, 8), (8, 4)])

@@ -1,35 +1,34 @@
-"""What a run shows in the terminal: a progress bar, and then a summary."""
+"""What a run shows in the terminal while it works."""
 
 import shlex
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
-import numpy as np
-from rich import box, progress
+from rich import progress
 from rich.console import Console
-from rich.table import Table
 
-from torch_offshell.allocator import keep_freed_memory
-from torch_offshell.io.results import Run, describe, last_row, observables, swept
+from torch_offshell.errors import Stopped
+from torch_offshell.process import keep_freed_memory
 from torch_offshell.study.execution.runner import Progress
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.session import Announce
 
-_MOST_ROWS, _MOST_REASONS = 50, 10
+Result = TypeVar("Result")
+
 _LOG_SECONDS = 60
 """Between progress lines where there is no terminal, as in a batch job's log."""
 
 
-def _console(stderr: bool = False) -> Console:
+def plain_console(stderr: bool = False) -> Console:
     """Return a console that takes no text for markup."""
     return Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=stderr)
 
 
-def watch(work: Callable[[Announce], Run]) -> None:
-    """Do a run under a progress bar, and then summarise it."""
+def watch(work: Callable[[Announce], Result], to_continue: str | None = None) -> Result:
+    """Do one or more runs under a progress bar."""
     keep_freed_memory()
-    console, folders = _console(), []
+    console, folders = plain_console(), []
     bar = progress.Progress(
         progress.BarColumn(),
         progress.TaskProgressColumn(),
@@ -49,6 +48,8 @@ def watch(work: Callable[[Announce], Run]) -> None:
             f"{folder}: {plan.count} member{'s' * (plan.count > 1)} on {grid} to "
             f"t = {plan.study.t_end:g}, on {plan.study.device}."
         )
+        for earlier in bar.task_ids:
+            bar.remove_task(earlier)
         bar.start()
         logged = 0.0
 
@@ -63,60 +64,12 @@ def watch(work: Callable[[Announce], Run]) -> None:
         return update
 
     try:
-        run = work(announce)
-    except (KeyboardInterrupt, OSError):
-        for folder in folders:
-            hint = (
-                f"To continue from the last checkpoint: offshell resume {shlex.quote(str(folder))}"
-            )
-            _console(stderr=True).print(hint)
+        return work(announce)
+    except (KeyboardInterrupt, OSError, Stopped):
+        for folder in folders[-1:]:
+            command = to_continue or f"offshell resume {shlex.quote(str(folder))}"
+            plain_console(stderr=True).print(f"To continue from the last checkpoint: {command}")
         raise
     finally:
         if folders:
             bar.stop()
-    _summarise(run, console)
-
-
-def _summarise(run: Run, console: Console) -> None:
-    names, count = swept(run.parameters), len(run.status)
-    columns = {
-        name: run.members[name] for name in ("member", "method", *names, "status", "t_final")
-    }
-    columns |= {
-        name: last_row(run, name) for name in ("l2_h", "l2_m", "error") if name in run.norms
-    }
-    own = [name for name in observables(run) if name in run.settings.get("observe", {})]
-    has_matter = "density_power" in run.spectra or "Lambda" in run.parameters
-    columns |= {name: last_row(run, name) for name in ["relative_h", "efolds"] * has_matter + own}
-    iterations = run.norms["iterations"][:, 1:]
-    steps = np.maximum(np.isfinite(iterations).sum(axis=1), 1)
-    columns["iterations"] = (np.nansum(iterations, axis=1) / steps).round(2)
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for member in range(min(count, _MOST_ROWS)):
-        table.add_row(*(_cell(name, column[member]) for name, column in columns.items()))
-    console.width = 250  # A narrow terminal may wrap the table, but must not cut its numbers.
-    console.print(table)
-    if count > _MOST_ROWS:
-        console.print(f"The other {count - _MOST_ROWS} members are in members.csv.")
-    console.print(", ".join(f"{n} {status}" for status, n in Counter(run.status).items()) + ".")
-    early = [member for member, status in enumerate(run.status) if status != "finished"]
-    for member in early[:_MOST_REASONS]:
-        outcome = f"{run.status[member]}. {run.members['reason'][member]}"
-        console.print(f"Member {member} ({describe(run, member)}) ended early: {outcome}")
-    floored = np.flatnonzero(np.isfinite(run.members["t_floor"]))
-    if len(floored):
-        listed = ", ".join(map(str, floored[:_MOST_REASONS])) + ", ..." * (
-            len(floored) > _MOST_REASONS
-        )
-        console.print(
-            f"Truncation floor hit by member {listed}, first at t = "
-            f"{np.nanmin(run.members['t_floor']):g}: the violation lies outside the kept band. "
-            "Raise --n to lower it."
-        )
-    console.print(f"Results are in {run.path}: see norms.png and report.html.")
-
-
-def _cell(name: str, value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.3e}" if name in ("l2_h", "l2_m", "error") else f"{value:.6g}"
-    return str(value)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
+from torch_offshell.evolution.advice import require_thin_axes_uniform
 from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.diagnostics import RECORDED
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
@@ -68,6 +69,7 @@ class Recipe:
     method: str = "discrete"
     scheme: str | None = None
     accuracy: float | None = None
+    substeps: int = 1
     chooser: GridChooser | None = None
     native: bool = False
     law: LawFunction | None = None
@@ -78,6 +80,7 @@ class Recipe:
     filter: int = PAPER_FILTER
     solver: Solver = field(default_factory=Solver)
     preconditioner: str = "fourier"
+    every_mode: bool = True
     observe: Mapping[str, str | Function] = field(default_factory=dict)
     until: str | None = None
 
@@ -131,6 +134,7 @@ class Recipe:
             law=self._law(watch),
             solver=solver,
             preconditioner=self.preconditioner,
+            every_mode=self.every_mode,
             exact=watch(origin.exact) if origin.exact else None,
             pick=watch(Selection.pick),
         )
@@ -141,7 +145,16 @@ class Recipe:
             self._columns(watch),
         )
         return Stepper(
-            system, scheme, columns, knows_error, times, self.dt, self.size, self.accuracy, fused
+            system,
+            scheme,
+            columns,
+            knows_error,
+            times,
+            self.dt,
+            self.size,
+            self.accuracy,
+            fused,
+            self.substeps,
         )
 
     def _law(self, watch: Watch) -> Law:
@@ -197,6 +210,7 @@ def try_out(stepper: Stepper, state: Tensor, members: Indices, is_guess: bool = 
     stage = stepper.instant(state.detach(), members, np.zeros(len(members)), {})
     for name in system.values:
         stage.parameter(name)
+    require_thin_axes_uniform(stage)
     if system.exact:
         system.exact(stage.grid, stage.members.indices, stage.times)
     for gauge in (system.slicing, system.shift):

@@ -57,3 +57,15 @@ class Batch:
     def running(self) -> Indices:
         """The positions of the members that go on."""
         return np.flatnonzero(np.array(self.status) == RUNNING)
+
+    def part(self, places: slice) -> "Batch":
+        """Return the batch of some of the members."""
+        return Batch(
+            self.members[places],
+            self.state[:, places].clone(),
+            self.step,
+            self.t[places],
+            self.status[places],
+            self.reason[places],
+            {name: column[places] for name, column in self.memory.items()},
+        )

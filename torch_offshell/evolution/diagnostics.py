@@ -12,7 +12,7 @@ from torch_offshell.evolution.dynamics import OBSERVED
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.schemes.scheme import Scheme
-from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity
+from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity, mean
 from torch_offshell.numerics.spectral.tails import Tails, beyond
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
@@ -46,6 +46,7 @@ class Monitor:
         volume        the mean of sqrt(det g)
         pace          the least number of steps in a unit of time that the fields need
         law_pace      the same for the law
+        is_flat       on the first slice, whether the spacetime is flat
         alarm NAME    the level of each part's alarms
     """
 
@@ -93,6 +94,8 @@ class Monitor:
         """Return rows (row, member), and how many of them each name has."""
         at = Probe(stage)
         values = self._health(at) | self._norms(stage, report)
+        if stage.members.first_volume is None:
+            values["is_flat"] = _is_flat(at)
         if probe:
             values["law_pace"] = self._law_pace(stage)
         if report:
@@ -169,6 +172,16 @@ class Monitor:
         probes = (size, scheme.rate_limit), (size * self._roughest, scheme.courant_limit)
         paces = [l_infinity((law.rates(C + p, stage) - base) / size) / limit for p, limit in probes]
         return torch.maximum(*paces)
+
+
+def _is_flat(at: Probe) -> Tensor:
+    """Whether the spacetime's curvature is nothing beside that of the slice, or of the box."""
+    squares, stage = at.once(mean_squares), at.stage
+    if stage.system.kinds:
+        return torch.zeros_like(squares.h)
+    weyl = mean(at["electric_weyl_squared"] + at["magnetic_weyl_squared"])
+    negligible = 0.02 * squares.terms_of_h.sqrt() + 1e-7 * stage.curvature.lowest_k_squared
+    return ((weyl + squares.h + squares.m).sqrt() <= negligible).to(weyl)
 
 
 def _h_and_m(name: str, squares: np.ndarray, points: int) -> Table:

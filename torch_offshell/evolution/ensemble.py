@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
+from torch_offshell.evolution.advice import doubts, require_thin_axes_uniform, warn
 from torch_offshell.evolution.assembly import Function, Recipe, Shift, Slicing, try_out
 from torch_offshell.evolution.batch import Batch, Indices
 from torch_offshell.evolution.closures import Closures
@@ -17,7 +18,7 @@ from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.gradients import Tape
 from torch_offshell.evolution.grid_choice import accuracy_and_chooser
 from torch_offshell.evolution.mixed_grids import common_shape, on_grid, own_fields, with_fields
-from torch_offshell.evolution.trust import with_shortfalls
+from torch_offshell.evolution.trust import trusted_until, with_shortfalls
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
@@ -40,6 +41,7 @@ class Evolution:
         t_final: The time of that slice, (member,).
         status: `finished`, `collapsed`, `unstable` or `unsolved` for each member.
         reason: What was seen and what to try, for each member that ended early.
+        t_trusted: The time until which each member can be believed, (member,).
     """
 
     t: Tensor
@@ -48,6 +50,7 @@ class Evolution:
     t_final: Tensor
     status: tuple[str, ...]
     reason: tuple[str, ...]
+    t_trusted: Tensor | None = None
 
     @property
     def l2_h(self) -> Tensor:
@@ -140,6 +143,9 @@ def evolve(
     work = [(system.method, len(chunk) * grid.points) for chunk in chunks]
     fused = schedule.should_compile(compile, work, watched.expected_stages())
     try_out(watched, state[:, :1], np.arange(1))
+    with torch.no_grad():
+        require_thin_axes_uniform(system.stage(state))
+        warn(doubts(watched, state[:, :1], np.arange(1)))
     closures.seal()
     is_tracked = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
     if is_tracked and chooser:
@@ -162,6 +168,7 @@ def evolve(
         t_final=to_device(np.concatenate([batch.t for batch in batches]), state),
         status=tuple(FINISHED if s == RUNNING else s for batch in batches for s in batch.status),
         reason=tuple(with_shortfalls(reasons, times, on_host, accuracy)),
+        t_trusted=to_device(trusted_until(times, on_host, recipe.imposes_law, data.box), state),
     )
 
 

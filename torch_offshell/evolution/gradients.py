@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.evolution.batch import Batch, Table
+from torch_offshell.evolution.batch import Batch, Table, select
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.loop import Step, advance
 from torch_offshell.evolution.stepper import Stepper
@@ -78,15 +78,14 @@ class _Leg(torch.autograd.Function):
         steps = _repeat(stepper, batch, stop)
         while steps:
             step, differences = steps.pop()
-            places, rows, indices = (
-                to_device(values, of_state, torch.int64)
-                for values in (step.positions, step.row, batch.members[step.positions])
-            )
+            places, rows = (to_device(i, of_state, torch.int64) for i in (step.positions, step.row))
+            memory = select(batch.memory, step.positions)
+            members = stepper.selection(batch.members[step.positions], memory, of_state)
             weights = torch.where(rows >= 0, of_columns[:, places, rows], 0)
             wanted = {name: w for name, w in zip(tape.names, weights, strict=True) if w.any()}
             with torch.enable_grad(), closures.replaying():
                 first = None if batch.step < 0 else volume[places].view(-1, 1, 1, 1)
-                members = Selection(indices, stepper.ensemble_size, first)
+                members = members._replace(first_volume=first)
                 guesses, state = tape.replays(step, differences), step.state.requires_grad_()
                 loss = _replay(stepper, step, guesses, members, of_state[:, places], wanted)
                 gradients = torch.autograd.grad(

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
 from torch_offshell.numerics.spectral.grid import l2_norm, mean
+from torch_offshell.numerics.spectral.tails import Tails, beyond
+from torch_offshell.relativity.curvature import variation
 from torch_offshell.relativity.slices.slice import Slice, each_member, system_of, to_state
 
 _ROUND_OFF = 1e-6
@@ -21,8 +24,9 @@ class Inspection:
         l2_h: The paper's norm of H, sqrt(Σ H² / points).
         l2_m: The same for M_a, summed over a.
         unresolved: The share of the variation of g and K, in the L2 norm, that lies in the two
-            highest frequencies. It is about the relative truncation error.
-        warnings: What suggests that the data is not periodic.
+            highest frequencies, or that the modes below them imply. It is about the relative
+            truncation error.
+        warnings: What suggests that the data is not periodic, or that its matter is missing.
     """
 
     l2_h: Tensor
@@ -38,21 +42,43 @@ def constraint_norms(constraints: Tensor) -> Tensor:
 
 def check(data: Slice) -> Inspection:
     """Measure the constraint violation and the resolution of each member."""
-    grid, stages = system_of(data).grid, list(each_member(data))
-    members = [stage.packed for stage in stages]
-    l2_h, l2_m = torch.cat([constraint_norms(stages.pop(0).constraints) for _ in members], dim=1)
-    shortest = min((grid.shape[axis] for axis in grid.axes), default=0)
-    unresolved = torch.zeros_like(l2_h) if shortest == 0 else torch.ones_like(l2_h)
-    if shortest >= 4:
-        band = Band(grid, min(PAPER_FILTER, shortest // 2 - 1))
-        unresolved = torch.cat([unresolved_share(band, fields) for fields in members])
-    return Inspection(l2_h, l2_m, unresolved, periodicity_warnings(data))
+    band, norms, shares, lacks = system_of(data, PAPER_FILTER).band, [], [], False
+    for index, stage in enumerate(each_member(data)):
+        lacks |= _lacks_energy(stage.constraints[0], data.g[index], data.K[index])
+        norms.append(constraint_norms(stage.constraints))
+        shares.append(torch.maximum(*(f(band, stage.packed) for f in (unresolved_share, _lacking))))
+    (l2_h, l2_m), unresolved = torch.cat(norms, dim=1), torch.cat(shares)
+    doubt = "kappa, Λ or the potential is probably wrong (--kappa, --Lambda, --potential)"
+    if not data.matter.kinds():
+        doubt = "matter or Λ is probably missing (--Lambda)"
+    warning = f"H is mostly uniform, so {doubt}. Projecting would change the expansion."
+    return Inspection(l2_h, l2_m, unresolved, periodicity_warnings(data) + (warning,) * lacks)
+
+
+def _lacks_energy(H: Tensor, g: Tensor, K: Tensor) -> bool:
+    """Whether H is mostly its mean, and that is no small part of Friedmann's equation."""
+    mixed = torch.linalg.solve(*(each.detach().movedim((0, 1), (-2, -1)) for each in (g, K)))
+    expansion = torch.einsum("...aa", mixed).mean().square()
+    uniform = H.mean().abs()
+    return bool(uniform > 0.8 * H.square().mean().sqrt()) and bool(uniform > 0.01 * expansion > 0)
 
 
 def unresolved_share(band: Band, fields: Tensor) -> Tensor:
     """Return the share of each member's variation that the filter removes."""
-    variation = l2_norm(fields - mean(fields)[..., None, None, None])
-    return l2_norm(fields - band.filter(fields)) / (variation + 1e-12 * l2_norm(fields))
+    varying = variation(fields)
+    return l2_norm(varying - band.filter(varying)) / _size_of_variation(fields)
+
+
+def _lacking(band: Band, fields: Tensor) -> Tensor:
+    """Estimate the same share from the modes below, which also sees a wave at the band's edge."""
+    tails = torch.linalg.vector_norm(Tails(band)(variation(fields.detach())), dim=2)
+    lacking = beyond(*to_host(tails.transpose(0, 1))).max(axis=0)
+    return to_device(lacking, fields) / _size_of_variation(fields)
+
+
+def _size_of_variation(fields: Tensor) -> Tensor:
+    """With a floor, beside which the round-off in uniform fields is small."""
+    return l2_norm(fields - mean(fields)[..., None, None, None]) + 1e-9 * l2_norm(fields)
 
 
 def periodicity_warnings(data: Slice) -> tuple[str, ...]:

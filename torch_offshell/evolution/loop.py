@@ -15,6 +15,7 @@ from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 from torch_offshell.relativity.part import FINISHED, RUNNING
 
+_PACES = ("pace", "law_pace", "asked_pace")
 _PROBE_INTERVAL = 10
 """Steps between two measurements of what changes slowly."""
 
@@ -98,9 +99,7 @@ class _Flight:
 
     def pace(self) -> Array:
         """Return the least number of steps in a unit of time. What is not finite ends a member."""
-        paces = [
-            self.diagnostics[name] for name in ("pace", "law_pace") if name in self.diagnostics
-        ]
+        paces = [self.diagnostics[name] for name in _PACES if name in self.diagnostics]
         paces += [1 / self.memory["next_step"]] if "next_step" in self.memory else []
         return np.asarray(np.where(np.isfinite(paces), paces, 0).max(axis=0))
 

@@ -58,11 +58,13 @@ def leg_ends(steps: int, length: int, extra: Sequence[int] = ()) -> list[int]:
     return sorted({*range(0, steps, length), *extra, steps})
 
 
-def chunk_size(points: int, device: torch.device, each: int = WORKING_BYTES_PER_POINT) -> int:
+def chunk_size(
+    points: int, device: torch.device, each: int = WORKING_BYTES_PER_POINT, sharing: int = 1
+) -> int:
     """Return how many members to step together, if `each` point needs so many bytes.
 
     On the CPU, fewer leave Python's overhead exposed and more only miss the cache. A GPU takes what
-    fits in half of its free memory.
+    fits in half of its free memory, divided among the workers `sharing` it.
     """
     if device.type == "cuda":
         memory = free_device_memory(device)
@@ -71,7 +73,7 @@ def chunk_size(points: int, device: torch.device, each: int = WORKING_BYTES_PER_
                 f"One member needs about {gigabytes(each * points)}, but {device} has "
                 f"{gigabytes(memory)} free. Lower n, or use the device cpu."
             )
-        return max(memory // (2 * each * points), 1)
+        return max(memory // (2 * sharing * each * points), 1)
     return max(CPU_CHUNK_POINTS // points, 1)
 
 

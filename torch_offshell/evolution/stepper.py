@@ -38,6 +38,7 @@ class Stepper:
         dt: The usual time between reports.
         accuracy: The error that the steps are chosen for, if they are.
         fused: Whether the kernels are compiled.
+        substeps: Into how many parts each step is divided.
     """
 
     system: System
@@ -49,6 +50,7 @@ class Stepper:
     ensemble_size: int
     accuracy: float | None = None
     fused: bool = False
+    substeps: int = 1
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -60,7 +62,9 @@ class Stepper:
         frequency = math.hypot(*self.system.band.largest_wave_numbers)
         stable = (self.times[-1] - self.times[first]) * frequency / self.scheme.courant_limit
         reports = len(self.times) - 1 - first
-        return int(min(max(stable, reports), 1000 * reports)) * len(self.scheme.nodes)
+        return (
+            int(min(max(stable, reports), 1000 * reports)) * self.substeps * len(self.scheme.nodes)
+        )
 
     @property
     def bytes_per_point(self) -> int:
@@ -88,13 +92,24 @@ class Stepper:
 
     def instant(self, state: Tensor, members: Indices, t: Array, memory: Table) -> Stage:
         """Return the stage of this state."""
-        volume = to_device(memory["volume"], state).view(-1, 1, 1, 1) if memory else None
-        selection = Selection(to_device(members, state, torch.int64), self.ensemble_size, volume)
-        return self.system.stage(state, selection, t)
+        return self.system.stage(state, self.selection(members, memory, state), t)
+
+    def selection(self, members: Indices, memory: Table, like: Tensor) -> Selection:
+        """Return these members, with what the equations need of their memory."""
+        first = {
+            name: to_device(memory[key], like).view(-1, 1, 1, 1)
+            for name, key in (("first_volume", "volume"), ("began_solved", "began_solved"))
+            if key in memory and memory[key].any()
+        }
+        return Selection(to_device(members, like, torch.int64), self.ensemble_size, **first)
 
     def measure(self, instant: Stage, probe: bool, report: bool) -> Table:
         """Return the diagnostics."""
-        return self._monitor.measure(instant, probe, report)
+        diagnostics = self._monitor.measure(instant, probe, report)
+        if self.substeps > 1:
+            pace = np.fmax(diagnostics["pace"], diagnostics.get("law_pace", 0))
+            diagnostics["asked_pace"] = self.substeps * np.maximum(pace, 1 / self.dt)
+        return diagnostics
 
     def greet(self, first: Table) -> Verdict:
         """End those that meet `until` from the start."""

@@ -5,6 +5,7 @@ import numpy as np
 from torch_offshell.evolution.batch import Mask, Table
 from torch_offshell.evolution.dynamics import OBSERVED, Attempt, Ending
 from torch_offshell.evolution.schedule import MAX_STEPS
+from torch_offshell.evolution.trust import began_solved
 from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.solvers.gmres import CONVERGED, NOT_FINITE, STATUS_NAMES
 from torch_offshell.numerics.solvers.implicit import SolveReport
@@ -20,8 +21,12 @@ _ALARM_GROWTH = 1.5
 _DEGENERATE = 0.05
 """A slice is degenerating once its least det g has fallen to this fraction of the first."""
 
-_REMEMBERED = ("violation", "pace", "least_det", "k_squared", "curvature", "volume")
+_REMEMBERED = ("violation", "pace", "least_det", "k_squared", "curvature", "volume", "is_flat")
 _FIRST = ("inside_h", "inside_m", "outside_h", "outside_m")
+
+
+def _relative(diagnostics: Table) -> Array:
+    return np.hypot(diagnostics[OBSERVED + "relative_h"], diagnostics[OBSERVED + "relative_m"])
 
 
 def first_memory(first: Table) -> Table:
@@ -30,6 +35,7 @@ def first_memory(first: Table) -> Table:
     `trusted_det` is the least det g that a trusted slice has had, and is kept up to date.
     """
     kept = {k: v for k, v in first.items() if k in _REMEMBERED or k.startswith("alarm ")}
+    kept["began_solved"] = began_solved(first, _relative(first))
     return (
         kept
         | {f"first {name}": first[name] for name in _FIRST}
@@ -128,6 +134,9 @@ class Review:
         unsolved = _first_failure(solves, member)
         broke = self._is_trusted(before)[member] and self._broken[member]
         if degenerating or (broke and not unsolved and not self._runaway[member]):
+            if "is_flat" in self.memory and self.memory["is_flat"][member]:
+                seen = "the coordinates broke down, for the spacetime is flat and cannot collapse"
+                return Alarm(UNSTABLE, seen, f"{method.when_unstable}, or another gauge")
             seen = f"the metric degenerated: det g fell from {first_det:.3g} to {trusted_det:.3g}"
             if unsolved and unsolved.status[member] != NOT_FINITE:
                 seen += f", and then {_describe(unsolved, member)}"

@@ -1,7 +1,7 @@
 """Writing a file so that it is never seen half done, and the versions of the stored formats."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -23,9 +23,9 @@ def require_format(version: object, path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, keep_suffix: bool = False) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once it is safely on disk."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial{path.suffix * keep_suffix}")
     try:
         yield partial
         with partial.open("rb+") as written:
@@ -33,6 +33,14 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_new_file(path: Path, suffixes: Sequence[str]) -> None:
+    """Refuse a path that exists, or that ends otherwise."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} must end in {' or '.join(suffixes)}.")
+    if path.exists():
+        raise InputError(f"{path} exists already, and is never overwritten. Choose another name.")
 
 
 def write_text(path: Path, text: str) -> None:

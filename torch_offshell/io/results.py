@@ -3,14 +3,19 @@
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_offshell.evolution.trust import trusted_until
+
+if TYPE_CHECKING:
+    import xarray
+
 Array = NDArray[np.float64]
 
-OUTCOMES = ("decay_rate_h", "decay_rate_m", "floor", "t_floor")
+OUTCOMES = ("decay_rate_h", "decay_rate_m", "floor", "t_floor", "t_trusted")
 
 _FLOOR_SHARE = 0.5
 """A norm is on its floor once its part outside the band is this share of its part inside."""
@@ -55,6 +60,16 @@ class Run:
         """Each member's status, which is `running` until it has ended."""
         return tuple(self.members["status"].tolist())
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the norms and the members' results as a Dataset. It needs the extra `xarray`.
+
+        `method` and the swept parameters are its dimensions if they form a grid, and otherwise
+        `member` is. An observable's last value is `final_NAME`.
+        """
+        from torch_offshell.io.datasets import to_dataset
+
+        return to_dataset(self.t, self.norms, self.members, self.parameters, self.settings)
+
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r}, members={len(self.l2_h)}, times={len(self.t)})"
 
@@ -81,6 +96,36 @@ def observables(run: Run) -> list[str]:
     return list(run.environment.get("observables", []))
 
 
+def numeric_results(run: Run) -> list[str]:
+    """Return the columns of the members that hold their results in numbers."""
+    names = list(run.members)
+    return ["t_final", *names[names.index("reason") + 1 :]]
+
+
+def headline(run: Run) -> str:
+    """Return the observable that answers the study's question."""
+    return str(run.settings.get("show") or next(iter(run.settings.get("observe", ())), "l2_h"))
+
+
+def is_logarithmic(values: Array) -> bool:
+    """Whether values are best shown on a logarithmic scale: none negative, and spanning decades."""
+    finite = values[np.isfinite(values)]
+    positive = finite[finite > 0]
+    if not len(positive) or finite.min() < 0:
+        return False
+    return bool(positive.max() > 100 * np.quantile(positive, 0.1))
+
+
+def last_time(run: Run) -> Array:
+    """Return the time of each member's latest row."""
+    return np.asarray(run.t[np.maximum((~np.isnan(run.l2_h)).sum(axis=1) - 1, 0)])
+
+
+def doubted(run: Run) -> NDArray[np.int64]:
+    """Return the members that have rows after their `t_trusted`."""
+    return np.flatnonzero(run.members.get("t_trusted", np.nan) < last_time(run))
+
+
 def points(run: Run) -> Array:
     """Return the most points that each member has had on each axis, as (member, 3)."""
     if run.settings["n"] != "auto":
@@ -92,14 +137,6 @@ def last_row(run: Run, column: str) -> Array:
     """Return each member's latest value of a column, or NaN if it has no row yet."""
     last = np.isfinite(run.l2_h).sum(axis=1) - 1
     return run.norms[column][np.arange(len(last)), last]
-
-
-def lawful_norm(run: Run, which: str) -> Array:
-    """Return the norm `h` or `m` that the law asks for, by integrating its rate of change."""
-    rate = run.norms[f"law_rate_{which}"]
-    exponent = np.cumsum((rate[:, 1:] + rate[:, :-1]) / 2 * np.diff(run.t), axis=1)
-    with np.errstate(over="ignore"):
-        return run.norms[f"l2_{which}"][:, :1] * np.exp(np.pad(exponent, ((0, 0), (1, 0))))
 
 
 def outcomes(run: Run) -> dict[str, Array]:
@@ -119,6 +156,8 @@ def outcomes(run: Run) -> dict[str, Array]:
     settled = np.logical_and.accumulate((on_floor | np.isnan(violation))[:, ::-1], axis=1)[:, ::-1]
     settled &= on_floor
     result["t_floor"] = np.where(settled.any(axis=1), run.t[settled.argmax(axis=1)], np.nan)
+    is_lawful = run.members["method"] != "free"
+    result["t_trusted"] = trusted_until(run.t, run.norms, is_lawful, run.settings["box"])
     labels = itertools.takewhile(lambda name: name != "status", run.members)
     taken = set(labels)
     return result | {name: last_row(run, name) for name in observables(run) if name not in taken}

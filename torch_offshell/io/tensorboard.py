@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 import google_crc32c
 import numpy as np
 from matplotlib.image import imsave
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
@@ -34,6 +34,7 @@ _LOGARITHMIC = {
     "residual": "solver/log10_residual",
     "obstruction": "solver/log10_obstruction",
 }
+_LONGEST_NAME = 120
 _ZERO = 1e-30
 """What an exact zero is drawn as."""
 
@@ -64,10 +65,19 @@ class Boards:
         self._start = time.time()
         count = len(run.l2_h)
         self._names = {
-            member: f"{member:0{len(str(count - 1))}d}_{describe(run, member, '_')}"
+            member: f"{member:0{len(str(count - 1))}d}_{describe(run, member, '_')}"[:_LONGEST_NAME]
             for member in spread(count, most_members)
         }
-        shutil.rmtree(self._folder, ignore_errors=True)
+        self._empty_earlier_files()
+
+    def _empty_earlier_files(self) -> None:
+        """Delete none that is continued: TensorBoard's Python loader would wait on it for ever."""
+        for folder in self._folder.glob("*/"):
+            if folder.name in self._names.values() or folder.name.startswith("ensemble_"):
+                for file in folder.glob("events.*"):
+                    file.write_bytes(b"")
+            else:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def add_members(self, members: Iterable[int], steps: slice) -> None:
         """Append the curves of those members that are shown."""
@@ -88,14 +98,15 @@ class Boards:
 
     def add_image(self, member: int, step: int, plane: Array) -> None:
         """Append a picture of H on a plane: blue below zero and red above, on its own scale."""
+        if member not in self._names:
+            return
         zoomed = np.kron(plane.T, np.ones([max(192 // n, 1) for n in plane.T.shape]))
         limit, png = np.abs(plane).max() or 1.0, io.BytesIO()
         imsave(png, zoomed, vmin=-limit, vmax=limit, cmap="RdBu_r", format="png", origin="lower")
         height, width = zoomed.shape
         image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
         summary = Summary(value=[Summary.Value(tag="slices/H", image=image)])
-        name = self._names.get(member, f"{member}_{describe(self._run, member, '_')}")
-        self._append(name, [self._event(self._run.t[step], summary)])
+        self._append(self._names[member], [self._event(self._run.t[step], summary)])
 
     def add_outcomes(self) -> None:
         """Fill the HParams view with the shown members' parameters and outcomes."""
@@ -138,7 +149,10 @@ class Boards:
         with path.open("ab") as file:
             if file.tell() == 0:
                 first = Event(wall_time=self._start, file_version="brain.Event:2")
-                file.write(_record(first))
+                # This makes a TensorBoard that is running drop what it had from earlier files.
+                restart = SessionLog(status=SessionLog.START)
+                again = Event(wall_time=self._start, step=0, session_log=restart)
+                file.writelines([_record(first), _record(again)])
             file.writelines(map(_record, events))
 
 

@@ -24,7 +24,7 @@ def choose_device(name: str | torch.device) -> torch.device:
             f"Device {str(name)!r} is not available: PyTorch sees {torch.cuda.device_count()} "
             "CUDA devices here. Use the device cpu."
         )
-    return torch.device("cuda", int(index or 0))
+    return torch.device("cuda", int(index) if index else torch.cuda.current_device())
 
 
 def to_host(values: Tensor) -> Array:

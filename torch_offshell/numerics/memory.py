@@ -1,9 +1,9 @@
 """Refusing what cannot fit, before trying."""
 
-import psutil
 import torch
 
 from torch_offshell.errors import InputError
+from torch_offshell.numerics.limits import memory_left
 
 MAX_SLICE_BYTES = 64 * 2**30
 WORKING_BYTES_PER_POINT = 4000
@@ -16,8 +16,15 @@ def gigabytes(count: float) -> str:
 
 
 def free_memory() -> int:
-    """Return the bytes that the machine can still give."""
-    return int(psutil.virtual_memory().available)
+    """Return the bytes that this job can still get."""
+    return min(memory_left().values())
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. On the CPU, PyTorch says so only in its message."""
+    signs = ("can't allocate memory", "not enough memory", "bad_alloc", "ALLOC_FAILED")
+    is_told = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return is_told or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def free_device_memory(device: torch.device) -> int:
@@ -27,12 +34,13 @@ def free_device_memory(device: torch.device) -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse a need that the machine's free memory does not cover."""
+    """Refuse a need that the job's free memory does not cover."""
     free = free_memory()
     if needed > free:
+        left = memory_left()
         raise InputError(
-            f"{what} needs about {gigabytes(needed)} of memory, but {gigabytes(free)} is free. "
-            f"{remedy}."
+            f"{what} needs about {gigabytes(needed)} of memory, but {gigabytes(free)} is free "
+            f"within {min(left, key=left.__getitem__)}. {remedy}."
         )
 
 

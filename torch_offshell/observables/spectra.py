@@ -1,5 +1,7 @@
 """What is kept of a batch's latest slices besides their norms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from torch_offshell.numerics.spectral.spectra import power_spectrum, shell_spect
 from torch_offshell.observables.observable import Probe
 from torch_offshell.relativity.stage import Stage
 
-_MOST_PIXELS = 96
+_MOST_PIXELS = 64
 
 
 def spectra(stage: Stage) -> dict[str, Array]:
@@ -22,9 +24,24 @@ def spectra(stage: Stage) -> dict[str, Array]:
     return {name: spectrum.cpu().numpy() for name, spectrum in found.items()}
 
 
+def pictures(stage: Stage) -> dict[str, Array]:
+    """Return a `plane` of each field that is worth a look."""
+    at, matter = Probe(stage), (field.name for field in stage.system.matter_layout.fields)
+    names = [*(name for name in matter if not name.endswith("_dot")), "trace_K", "det_g", "H"]
+    names += ["gxx", "gxy", *["alpha"] * (not stage.system.slicing.is_trivial)]
+    fields = {
+        name: at[name] if name in ("H", "trace_K", "det_g") else at.look_up(name) for name in names
+    }
+    return {name: plane(field) for name, field in fields.items()}
+
+
+def plane_axes(shape: Sequence[int]) -> list[int]:
+    """Return the two axes that have the most points, in order."""
+    return sorted(sorted(range(3), key=lambda axis: -shape[axis])[:2])
+
+
 def plane(field: Tensor) -> Array:
-    """Cut (member, nx, ny, nz) through the origin, across the grid's two longest axes."""
-    across = max(range(3), key=lambda axis: (-field.shape[1 + axis], axis))
-    cut = field.select(1 + across, 0)
+    """Cut (member, nx, ny, nz) through the origin, along its `plane_axes`."""
+    cut = field.select(4 - sum(plane_axes(field.shape[1:])), 0)
     width, height = (1 + (count - 1) // _MOST_PIXELS for count in cut.shape[1:])
     return np.array(cut[:, ::width, ::height].cpu().numpy())

@@ -37,11 +37,13 @@ class Selection(NamedTuple):
     Attributes:
         indices: Their places in an ensemble of `total`.
         first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
+        began_solved: 1 for those whose first violation was numerical error. None if there are none.
     """
 
     indices: Tensor
     total: int
     first_volume: Tensor | None = None
+    began_solved: Tensor | None = None
 
     def pick(self, values: Tensor) -> Tensor:
         """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""

@@ -33,6 +33,7 @@ class System:
 
     Attributes:
         band: The grid, and the modes that are kept on it.
+        every_mode: Whether the setting `correction` is `every-mode`, and not `mean`.
         exact: The data's exact solution, if it has one in any gauge.
         pick: How a parameter's values reach the members in flight.
     """
@@ -45,6 +46,7 @@ class System:
     law: Law = field(default_factory=lambda: Law(decay(), None, True))
     solver: Solver = field(default_factory=Solver)
     preconditioner: str = "fourier"
+    every_mode: bool = True
     exact: ExactSolution | None = None
     pick: Callable[[Selection, Tensor], Tensor] = Selection.pick
 

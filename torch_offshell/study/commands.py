@@ -25,7 +25,8 @@ def resume(
     compile: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    max_wall_time: float | str | None = None,
 ) -> Run:
     """Continue an interrupted run, or extend a finished one to a later `t_end`."""
     where = {"device": device, "compile": compile, "workers": workers, "scheduler": scheduler}
-    return session.resume(Path(path), {"t_end": t_end, **where})
+    return session.resume(Path(path), {"t_end": t_end, "max_wall_time": max_wall_time, **where})

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_offshell.errors import InputError
+from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution import schedule
 from torch_offshell.evolution.batch import Batch, Indices, select
 from torch_offshell.evolution.driver import Driver
@@ -53,6 +53,9 @@ class Plan:
             self.driver.stepper(self.shape),
             self.driver.columns(self.shape),
         )
+        shown = ("l2_h", "l2_m", *self.stepper.observables.names)
+        if study.show not in (None, *shown):
+            raise unknown("observable to show", study.show, shown)
         costliest = max(self.members["method"], key=lambda name: METHODS[name].solves_in_stages)
         system = replace(self.stepper.system, method=METHODS[costliest])
         self.bytes_per_point = replace(self.stepper, system=system).bytes_per_point

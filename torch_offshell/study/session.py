@@ -1,16 +1,20 @@
 """Starting and resuming a run: every check first, then the folder, then the work."""
 
+import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torch_offshell.errors import InputError
 from torch_offshell.io.files import PathLike, remove_partial_files, write_text
 from torch_offshell.io.results import Run
+from torch_offshell.io.slices.account import Account
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.execution.executors import Executor, open_executor
 from torch_offshell.study.execution.resources import Resources
 from torch_offshell.study.execution.runner import Progress, Runner
+from torch_offshell.study.execution.signals import Stop
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.loading import given_names, load
 from torch_offshell.study.settings.model import Study
@@ -25,17 +29,33 @@ from torch_offshell.study.storage.run_writer import RunWriter
 Announce = Callable[[Path, Plan], Progress]
 """Told the folder and the plan, once all checks have passed."""
 
-_MAY_CHANGE = {"t_end", "device", "compile", "checkpoint_every", "tensorboard_members"}
+_MAY_CHANGE = {"t_end", "device", "compile", "checkpoint_every", "tensorboard_members", "show"}
 """What a resumed run may set anew."""
 
 
-def _silently(folder: Path, plan: Plan) -> Progress:
+_SPARE_SHARE, _MOST_SPARE_SECONDS = 0.1, 120.0
+"""How much of a time limit is kept for the program's start and for the checkpoint."""
+
+
+@dataclass(frozen=True)
+class _Occasion:
+    """What differs each time that a run is taken up."""
+
+    began: float
+    announce: Announce
+    executor: Executor
+    device_name: str
+    account: Account | None
+
+
+def silently(folder: Path, plan: Plan) -> Progress:
+    """Announce nothing, and show no progress."""
     return lambda done, total: None
 
 
-def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = _silently) -> Run:
+def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = silently) -> Run:
     """Run a study file or a bundled study, with flags that take precedence, in a new folder."""
-    study = load(file, flags)
+    began, study = time.monotonic(), load(file, flags)
     if study.out:
         folders.require_unused(Path(study.out))
     source = Source(study)
@@ -43,17 +63,18 @@ def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = 
     with open_executor(study, Resources(plan).useful_forks()) as executor:
         plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
         state = first_state(plan, source, chunk_size)
+        occasion = _Occasion(began, announce, executor, device_name, source.account)
         del source  # A data file's fields are in the state now.
         name = plan.study.data if plan.study.data in SPACETIMES else "slice"
         folder = folders.create(study.out, Path(file).stem if file and name == "flat" else name)
         with folders.locked(folder):
             folders.require_unused(folder)
-            checkpoints = Checkpoints(folder)
-            return _carry_out(folder, plan, state, checkpoints, executor, device_name, announce)
+            return _carry_out(folder, plan, state, Checkpoints(folder), occasion)
 
 
-def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _silently) -> Run:
+def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = silently) -> Run:
     """Continue the run in `folder` from its newest good checkpoint, or else from its start."""
+    began = time.monotonic()
     if not (folder / "study.toml").is_file():
         raise InputError(f"{folder} is not a run's folder: it has no study.toml.")
     with folders.locked(folder):
@@ -70,8 +91,11 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = _sil
                 state = first_state(plan, Source(study), chunk_size)
             elif study.t_end != saved.t_end:
                 state.take_back_last_leg()
+            for chunk in range(len(state.batches)):
+                state.split(chunk, chunk_size)  # This device may hold less than the last one.
             remove_partial_files(folder)
-            return _carry_out(folder, plan, state, checkpoints, executor, device_name, announce)
+            occasion = _Occasion(began, announce, executor, device_name, None)
+            return _carry_out(folder, plan, state, checkpoints, occasion)
 
 
 def _require_continuation(saved: Study, study: Study) -> None:
@@ -102,17 +126,15 @@ def _place(
 
 
 def _carry_out(
-    folder: Path,
-    plan: Plan,
-    state: RunState,
-    checkpoints: Checkpoints,
-    executor: Executor,
-    device_name: str,
-    announce: Announce,
+    folder: Path, plan: Plan, state: RunState, checkpoints: Checkpoints, occasion: _Occasion
 ) -> Run:
     state.conform(plan.stepper.system.layout, plan.columns, len(plan.times))
     state.fused = plan.is_fused(state)
     write_text(folder / "study.toml", plan.study.to_toml())
-    progress = announce(folder, plan)
-    writer = RunWriter(folder, plan, state, device_name)
-    return Runner(plan, state, writer, checkpoints, executor, progress).run()
+    progress = occasion.announce(folder, plan)
+    writer = RunWriter(folder, plan, state, occasion.device_name, occasion.account)
+    deadline = None
+    if limit := plan.study.max_wall_time:
+        deadline = occasion.began + limit - min(_SPARE_SHARE * limit, _MOST_SPARE_SECONDS)
+    stop = Stop(deadline)
+    return Runner(plan, state, writer, checkpoints, occasion.executor, progress, stop).run()

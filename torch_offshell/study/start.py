@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.evolution.advice import doubts, warn
 from torch_offshell.evolution.assembly import try_out
 from torch_offshell.evolution.batch import Batch, Indices, select
 from torch_offshell.evolution.inspection import unresolved_share
-from torch_offshell.evolution.mixed_grids import with_fields
+from torch_offshell.evolution.mixed_grids import own_fields, with_fields
 from torch_offshell.numerics.spectral.grid import Shape, as_shape
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
@@ -34,6 +35,12 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
             with_fields(Batch.start(each, empty), [_on_own_grid(plan, source, i) for i in each])
             for each in chunks
         ]
+    found: dict[str, str] = {}
+    for batch in batches:
+        # With chosen grids the members differ in shape, and the first of a chunk stands for it.
+        state = batch.state if plan.study.points else own_fields(batch)[0]
+        found |= doubts(plan.driver.stepper(state.shape), state, batch.members[: state.shape[1]])
+    warn(found)
     return RunState(plan.stepper.system.layout, batches)
 
 

@@ -1,6 +1,7 @@
 """How our own slice files describe the box and the matter."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,27 @@ def description(box: Box, matter: Matter) -> tuple[dict[str, Any], dict[str, Arr
         for name, value in matter.own_values().items()
     }
     return attributes, parameters
+
+
+@dataclass(frozen=True)
+class Export:
+    """A slice as plain arrays, on its way into a file."""
+
+    arrays: dict[str, Array]
+    box: Box
+    matter: Matter
+    ghosts: int | None
+
+    def attributes(self) -> dict[str, Any]:
+        """Return our whole description, to keep where another code's file has no place for it."""
+        attributes, parameters = description(self.box, self.matter)
+        return attributes | parameters
+
+
+def own_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what `Export.attributes` wrote, or someone else by the same names."""
+    names = (name for name in attributes if describes_matter(name) or name in ("box", "format"))
+    return {name: np.asarray(attributes[name]) for name in names}
 
 
 def describes_matter(name: str) -> bool:

@@ -76,7 +76,13 @@ class Solver:
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance must lie between 0 and 1, but it is {self.tolerance}.")
 
-    def __call__(self, operator: LinearMap, b: Tensor, guess: Guess | None = None) -> Solution:
+    def __call__(
+        self,
+        operator: LinearMap,
+        b: Tensor,
+        guess: Guess | None = None,
+        preconditioner: LinearMap | None = None,
+    ) -> Solution:
         """Solve operator(x) = b for vectors (member, size). If b has a gradient, x has one too."""
         adjoint = None
         if isinstance(guess, Replay):
@@ -84,7 +90,7 @@ class Solver:
             x, adjoint = b.detach() + guess.difference, guess.adjoint
             solution = Solution(x, torch.zeros_like(x), counts + CONVERGED, counts, norms, norms)
         else:
-            solution = self._iterate(operator, b, guess)
+            solution = self._iterate(operator, b, guess, preconditioner)
             if not (b.requires_grad and torch.is_grad_enabled()):
                 return solution
         # A change of the inputs moves x by A⁻¹ times the change of b - A x at fixed x.
@@ -92,10 +98,18 @@ class Solver:
         return solution._replace(x=_Implicit.apply(b - operator(x), (x, self, adjoint)))
 
     @torch.no_grad()
-    def _iterate(self, operator: LinearMap, b: Tensor, guess: Extrapolator | None) -> Solution:
+    def _iterate(
+        self,
+        operator: LinearMap,
+        b: Tensor,
+        guess: Extrapolator | None,
+        preconditioner: LinearMap | None,
+    ) -> Solution:
         x0 = guess.predict(b) if guess else b
         tolerance = self.tolerance if self.forcing is None else self.forcing
-        solution = solve(operator, b, x0, tolerance, self.restart, self.max_iterations)
+        solution = solve(
+            operator, b, x0, tolerance, self.restart, self.max_iterations, preconditioner
+        )
         if guess:
             # x + residual is a better solution than x, at no cost: one Richardson iteration.
             negligible = _NEGLIGIBLE * self.tolerance * solution.b_norm

@@ -19,17 +19,13 @@ PAPER_FILTER = 2
 
 
 def highest_modes(shape: Shape, removed: int) -> list[int]:
-    """Return each axis's highest kept mode. A Nyquist mode has no derivative, so it never stays."""
+    """Return each axis's highest kept mode. A Nyquist mode has no derivative, so it never stays.
+
+    An axis that is too thin for the filter keeps only its mean.
+    """
     if removed < 0:
         raise InputError(f"filter must be zero or more, but it is {removed}.")
-    highest = [0 if n == 1 else min(n // 2 - removed, (n - 1) // 2) for n in shape]
-    if any(n > 1 and mode < 1 for n, mode in zip(shape, highest, strict=True)):
-        raise InputError(
-            f"A grid of n = {','.join(map(str, shape))} is too small for the filter, which removes "
-            f"the {removed} highest frequencies. Each axis needs one point, or at least "
-            f"{max(2 * removed + 2, 3)}."
-        )
-    return highest
+    return [max(min(n // 2 - removed, (n - 1) // 2), 0) for n in shape]
 
 
 class Band:
@@ -48,6 +44,7 @@ class Band:
         self.highest = highest_modes(grid.shape, removed)
         units = [2 * math.pi / period for period in grid.box]
         self.largest_wave_numbers = [t * u for t, u in zip(self.highest, units, strict=True)]
+        self.largest_squares = to_device(self.largest_wave_numbers, grid.coordinates[0]).square()
         self._axes = grid.axes or [0]
         self._points = [grid.shape[axis] for axis in self._axes]
         self._counts = [self.highest[axis] + 1 for axis in self._axes]

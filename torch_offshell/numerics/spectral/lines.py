@@ -41,10 +41,15 @@ def _build(compiler: str, extras: Sequence[str]) -> Path:
     return stored_file(f"lines-{digest[:32]}.so", lambda path: call(_SOURCE, "-o", path))
 
 
+def find_compiler() -> str | None:
+    """Return the C++ compiler's path, if there is one."""
+    compilers = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
+    return next(filter(None, map(shutil.which, compilers)), None)
+
+
 @cache
 def _load() -> Callable[..., None] | None:
-    compilers = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
-    compiler = next(filter(None, map(shutil.which, compilers)), None)
+    compiler = find_compiler()
     for extras in _EXTRAS if compiler else ():
         try:
             function = ctypes.CDLL(str(_build(str(compiler), extras))).transform_lines

@@ -52,10 +52,11 @@ class Correction:
 
     @classmethod
     def shared(
-        cls, stage: Stage, band: Band, every_mode: bool = True, exact: bool = False
+        cls, stage: Stage, band: Band, every_mode: bool | None = None, exact: bool = False
     ) -> "Correction":
         """Return the correction that shares H between Φ and τ, and is never singular."""
         operator = LinearisedConstraints(stage)
+        every_mode = stage.system.every_mode if every_mode is None else every_mode
         unknowns = SharedUnknowns(operator, band, stage.system.preconditioner, every_mode)
         return cls(stage, band, operator, unknowns, exact)
 
@@ -90,7 +91,7 @@ class Correction:
         driven = None if is_solved else self._drive_mean_momentum(means, b, solver)
         if driven:
             b, means = b - driven.rows, means - driven.means
-        solution = solver(self._apply, b, guess)
+        solution = solver(self._apply, b, guess, self.unknowns.second_level())
         response = self._respond(solution.x)
         flux = response.flux + driven.flux if driven else response.flux
         corrected = self._operator.correct(rates, response.unknowns, flux)
@@ -147,7 +148,9 @@ class Correction:
         matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
         if not (b.requires_grad or to_host(matters).any()):
             return None
-        sensitivity = momentum_sensitivity(curvature, self._band, self.unknowns.fourier)
+        sensitivity, uncertainty = momentum_sensitivity(
+            curvature, self._band, self.unknowns.fourier
+        )
         fade = MOMENTUM_FADE * curvature.lowest_k_squared
         matters &= sensitivity.diagonal(dim1=1, dim2=2).sum(1) > (solver.tolerance**2) * fade
         if not (b.requires_grad or to_host(matters).any()):
@@ -155,7 +158,11 @@ class Correction:
         # The other modes move this mean too. To leading order their y is b.
         wanted = (means - self._respond(b).means)[:, 1:]
         wanted = wanted - wanted.detach() * ~matters[:, None]
-        faded = sensitivity + fade.view(-1, 1, 1) * self._band.grid.identity(3)
+        identity = self._band.grid.identity(3)
+        if self.unknowns.every_mode:  # Where S is less than its uncertainty, W fades to nothing.
+            fade, wanted = (fade + uncertainty) ** 2, (sensitivity * wanted[:, None]).sum(2)
+            sensitivity = sensitivity @ sensitivity
+        faded = sensitivity + fade.view(-1, 1, 1) * identity
         unknowns_hat = b.new_zeros(len(b), 5, b.shape[1] // 4)
         unknowns_hat[:, 1:4, 0] = -torch.linalg.solve_ex(faded, wanted[:, :, None]).result[:, :, 0]
         unknowns, flux, result_hat = self._operate(unknowns_hat)

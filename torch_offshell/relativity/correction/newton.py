@@ -10,6 +10,7 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.correction.restraint import above_round_off, dilution
 from torch_offshell.relativity.stage import Stage
 
 _MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
@@ -28,8 +29,9 @@ def _constraints(stage: Stage) -> Tensor:
     return stage.constraints
 
 
-def _linearised(stage: Stage) -> tuple[Tensor, Correction]:
-    return stage.constraints, Correction.shared(stage, stage.system.band)
+def _linearised(stage: Stage) -> tuple[Tensor, Tensor | None, Tensor, Correction]:
+    correction = Correction.shared(stage, stage.system.band)
+    return stage.constraints, dilution(stage), above_round_off(stage), correction
 
 
 def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, SolveReport]:
@@ -39,10 +41,12 @@ def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, 
     the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
-    constraints, correction = stage.evaluate(_linearised)
+    constraints, rates, weight, correction = stage.evaluate(_linearised)
+    if rates is not None:
+        target = target * (rates * to_device(duration, target).view(-1, 1, 1, 1)).exp()
     miss_hat = band.analyse(miss := target - constraints)
     first, goal = _distance_and_goal(correction, miss, miss_hat, target, system.solver.tolerance)
-    distance, active = first, first > goal
+    distance, active = first, (first > goal) & (to_host(weight.flatten()) > 0.5)
     nothing, counts = torch.zeros_like(stage.curvature.fields), np.zeros(len(first), dtype=np.int64)
     total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
     for step in range(_MOST_STEPS):

@@ -11,7 +11,7 @@ from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.curvature import Curvature
-from torch_offshell.relativity.tensors import AXES, SLOTS
+from torch_offshell.relativity.tensors import AXES, SLOTS, unpack
 
 
 class FourierInverse:
@@ -73,6 +73,41 @@ class SplitInverse:
         rest = residual_hat[:, :1] + self._band.swap((self._to_H * W).sum(1, keepdim=True))
         Phi, tau = (self.shares * rest).chunk(2, dim=1)
         return torch.cat([Phi, W.addcmul(self._to_W, self._band.swap(tau), value=-0.5), tau], dim=1)
+
+
+class LocalMetric:
+    """Corrects a Fourier inverse for the metric's variation, for the members whose `weight` is 1.
+
+    After that inverse, L scales a short wave by g^ab k_a k_b / k². This scales it by the same form
+    of the inverse metric, g_ab k^a k^b / k², so the product is 1 but for second order. It acts on
+    the rows (member, size), by `share` where H is left to Φ, and costs about as much as L.
+    """
+
+    def __init__(
+        self,
+        curvature: Curvature,
+        band: Band,
+        fourier: FourierInverse,
+        share: Tensor,
+        weight: Tensor,
+    ) -> None:
+        self._band, self._reciprocal = band, fourier.reciprocal
+        raised = curvature.mean_inverse
+        mirrored = torch.einsum("mac,cdm...,mdb->abm...", raised, unpack(curvature.g), raised)
+        self._excess = mirrored - raised.permute(1, 2, 0)[..., None, None, None]
+        shares = torch.nn.functional.pad(share, (0, 0, 0, 3), value=1.0)
+        self._shares = shares.masked_fill(band.is_uniform, 0) * weight.view(-1, 1, 1)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Return the corrected rows."""
+        band, grid = self._band, self._band.grid
+        potential = band.synthesise(rows.view(len(rows), 4, -1) * self._reciprocal)
+        gradient = grid.gradient(potential)
+        flux = self._excess[:, 0, None] * gradient[0]
+        for b in (1, 2):
+            flux.addcmul_(self._excess[:, b, None], gradient[b])
+        change = band.analyse(grid.add_divergence_(torch.zeros_like(potential), flux.contiguous()))
+        return rows - (change * self._shares).flatten(1)
 
 
 class DiagonalInverse:

@@ -63,7 +63,12 @@ def is_insensitive(curvature: Curvature, sensitivity: Sensitivity) -> Tensor:
 
 
 def share_mean_hamiltonian(
-    operator: LinearisedConstraints, band: Band, inverse: LinearMap, shares: Tensor, unit: Tensor
+    operator: LinearisedConstraints,
+    band: Band,
+    inverse: LinearMap,
+    shares: Tensor,
+    unit: Tensor,
+    doubts_tau: bool,
 ) -> tuple[Tensor, Tensor]:
     """Combine uniform Φ and τ with the least norm, so as to move the mean of H by about one.
 
@@ -83,7 +88,10 @@ def share_mean_hamiltonian(
         (1, 2)
     )
 
-    uncertainty = UNCERTAINTY**2 * _metric_variance(curvature) * estimated**2
+    doubtful = estimated**2
+    if doubts_tau:
+        doubtful = doubtful + unit * effect_hat[:, 0, 1:].square().sum(1)
+    uncertainty = UNCERTAINTY**2 * metric_variance(curvature) * doubtful
     fade = (HAMILTONIAN_FADE * unit) ** 2 + uncertainty
     norm = of_Phi**2 + unit * of_tau**2 + fade
     uniform = torch.stack([of_Phi, unit * of_tau], dim=1) / norm[:, None]
@@ -93,7 +101,7 @@ def share_mean_hamiltonian(
     return unknowns_hat, fade / norm
 
 
-def _metric_variance(curvature: Curvature) -> Tensor:
+def metric_variance(curvature: Curvature) -> Tensor:
     """Return Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
     mean_inverse = curvature.mean_inverse
     squares = unpack(mean(curvature.local.inverse.square())).permute(2, 0, 1)
@@ -102,11 +110,14 @@ def _metric_variance(curvature: Curvature) -> Tensor:
     return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
 
 
-def momentum_sensitivity(curvature: Curvature, band: Band, inverse: FourierInverse) -> Tensor:
-    """Return S_a^b, (member, 3, 3): a uniform W moves the mean of M_a by -S_a^b W_b.
+def momentum_sensitivity(
+    curvature: Curvature, band: Band, inverse: FourierInverse
+) -> tuple[Tensor, Tensor]:
+    """Return S_a^b, (member, 3, 3), and its uncertainty. A uniform W moves ⟨M_a⟩ by -S_a^b W_b.
 
     S_ab = mean(∂_a h^cd ∂_b h_cd) / 2, where h is the transverse trace-free part of the metric. It
-    vanishes along a Killing vector.
+    vanishes along a Killing vector. The terms that it leaves out are of fourth order in the whole
+    metric, gauge included.
     """
     k, mean_inverse = band.wave_vectors, curvature.mean_inverse
     h = unpack(band.analyse(curvature.g).transpose(0, 1)).permute(2, 0, 1, 3)
@@ -115,4 +126,8 @@ def momentum_sensitivity(curvature: Curvature, band: Band, inverse: FourierInver
     transverse = mixed - inverse.raised_over_k_squared[:, :, None] * along_k[:, None]
     trace = transverse.diagonal(dim1=1, dim2=2).sum(-1)
     power = (transverse * transverse.transpose(1, 2)).sum((1, 2)) - trace * trace / 2
-    return (power[:, None] * k) @ k.T @ mean_inverse / 2
+    whole = torch.linalg.vecdot(
+        (mixed * mixed.transpose(1, 2)).sum((1, 2)), inverse.k_squared[:, 0]
+    )
+    sensitivity = (power[:, None] * k) @ k.T @ mean_inverse / 2
+    return sensitivity, whole * metric_variance(curvature) / 2

@@ -5,10 +5,12 @@ that all four have one dimension. Its first entry is s, which moves the mean of 
 """
 
 from abc import ABC, abstractmethod
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
@@ -17,8 +19,12 @@ from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.correction.preconditioners import (
     DiagonalInverse,
     FourierInverse,
+    LocalMetric,
     SplitInverse,
 )
+
+_VARYING = 0.05
+"""The variance of g^ab past which the mean metric is too poor a guide."""
 
 _WILD_PHI = 0.1
 """A uniform Φ beyond this, in units of the box, rescales the metric severalfold in a crossing."""
@@ -31,9 +37,11 @@ class UnknownsMap(ABC):
         row_scales: The factors from the constraints to the rows, (member, 4, 1).
         slack: The share of the mean of H that is left alone, from 0 to 1.
         solves_mean_momentum: Whether uniform W is among the unknowns.
+        every_mode: Whether every mode of H is shared between Φ and τ.
     """
 
     solves_mean_momentum: bool
+    every_mode = False
     slack: Tensor
     _inverse: LinearMap
     _uniform_hat: Tensor
@@ -52,6 +60,10 @@ class UnknownsMap(ABC):
     @abstractmethod
     def border_(self, result_hat: Tensor, y: Tensor) -> None:
         """Add to L u the small terms that keep the uniform rows from being empty."""
+
+    def second_level(self) -> LinearMap | None:
+        """Return a preconditioner of L P for one solve, which changes no solution."""
+        return None
 
     def is_singular(self, s: Tensor) -> Tensor | None:
         """Say whether a solution with this s cannot be trusted, where that can happen."""
@@ -106,6 +118,8 @@ class SharedUnknowns(UnknownsMap):
         self, operator: LinearisedConstraints, band: Band, preconditioner: str, every_mode: bool
     ) -> None:
         curvature, is_fourier = operator.curvature, preconditioner == "fourier"
+        self.every_mode, self._curvature, self._band = every_mode, curvature, band
+        self._split: SplitInverse | None = None
         unit = lowest = curvature.lowest_k_squared
         if every_mode:
             unit = lowest + mean(curvature.local.trace_K).square()
@@ -113,7 +127,7 @@ class SharedUnknowns(UnknownsMap):
         super().__init__(operator, band, (unit / lowest).sqrt()[:, None])
         estimate: LinearMap
         if every_mode and is_fourier:
-            split = SplitInverse(self.fourier, operator, band, unit)
+            self._split = split = SplitInverse(self.fourier, operator, band, unit)
             self._inverse = estimate = split
             shares = split.shares
         else:
@@ -123,8 +137,23 @@ class SharedUnknowns(UnknownsMap):
             )
             shares = torch.nn.functional.pad(self.fourier.reciprocal / 8, (0, 0, 0, 1))
         self._uniform_hat, self.slack = uniform.share_mean_hamiltonian(
-            operator, band, estimate, shares, unit
+            operator, band, estimate, shares, unit, doubts_tau=every_mode
         )
+
+    def second_level(self) -> LinearMap | None:
+        """Return `LocalMetric` for the members that need it. It is built if GMRES iterates."""
+        if (split := self._split) is None:
+            return None
+
+        @cache
+        def built() -> LinearMap:
+            needed = uniform.metric_variance(self._curvature) > _VARYING
+            if not to_host(needed).any():
+                return lambda rows: rows
+            share = 8 * self.fourier.k_squared * split.shares[:, :1]
+            return LocalMetric(self._curvature, self._band, self.fourier, share, needed)
+
+        return lambda rows: built()(rows)
 
     def border_(self, result_hat: Tensor, y: Tensor) -> None:
         """The slack stands in for the share of the mean of H that is not met."""

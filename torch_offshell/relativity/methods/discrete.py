@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.correction.restraint import imposed_rates, restrained
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
 from torch_offshell.relativity.stage import Stage
@@ -14,7 +15,7 @@ from torch_offshell.relativity.stage import Stage
 def _linear_system(stage: Stage) -> tuple[Tensor, list[Tensor], Tensor, Correction]:
     """Return the filtered rates of g_ab and K_ab, the other rates, Λ and its correction."""
     system, band = stage.system, stage.system.band
-    demand = system.law.rates(stage.constraints, stage)
+    demand = imposed_rates(stage.constraints, stage)
     rates, of_matter = adm.field_rates(stage), adm.matter_rates(stage)
     if system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
         of_g, of_K = rates.chunk(2)
@@ -24,6 +25,7 @@ def _linear_system(stage: Stage) -> tuple[Tensor, list[Tensor], Tensor, Correcti
     if of_matter:
         of_matter = State(of_matter.layout, band.filter(of_matter.packed))
     demand_hat = band.analyse(demand.sub_(stage.constraint_tangent(rates, of_matter)))
+    demand_hat = restrained(demand_hat, stage)
     stage.curvature.release_derivatives()
     return rates, adm.other_rates(stage, of_matter), demand_hat, Correction.shared(stage, band)
 

@@ -103,6 +103,15 @@ def arrays_of(data: Slice) -> dict[str, Tensor]:
     return {"g": data.g, "K": data.K, "alpha": data.alpha, "beta": data.beta, **data.fields}
 
 
+def one_member(data: Slice, index: int) -> Slice:
+    """Return a slice of just this member, with its own parameters."""
+    if not 0 <= index < len(data):
+        raise InputError(f"There is no member {index}: they run from 0 to {len(data) - 1}.")
+    values = {name: v.expand(len(data))[index] for name, v in data.matter.values.items()}
+    arrays = {name: array[index : index + 1] for name, array in arrays_of(data).items()}
+    return unchecked_slice(arrays, data.box, data.matter.with_values(values))
+
+
 def origin_of(data: Slice) -> Origin:
     """Return the data's own origin, or else one that keeps its lapse and shift."""
     return data.origin or Origin.keeping(data.alpha, data.beta)

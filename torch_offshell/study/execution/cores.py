@@ -23,19 +23,24 @@ from typing import Any
 
 import torch
 
-from torch_offshell.allocator import keep_freed_memory
 from torch_offshell.evolution.schedule import chunk_size
-from torch_offshell.study.execution.job import Job, Leg, Observer
+from torch_offshell.numerics.limits import unpin, usable_cores
+from torch_offshell.process import keep_freed_memory
+from torch_offshell.study.execution.job import Job, Observer, Outcome
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _LOGGER = logging.getLogger("torch_offshell")
 
 
 def available_cores() -> int:
-    """Return how many workers may be forked: as many as PyTorch would use threads."""
-    if sys.platform != "linux" or multiprocessing.current_process().daemon:
+    """Return how many workers may be forked: as many as PyTorch would use threads, if the job may.
+
+    A fork of a process that has used CUDA cannot compile.
+    """
+    is_child = multiprocessing.current_process().daemon
+    if sys.platform != "linux" or is_child or torch.cuda.is_initialized():
         return 1
-    return min(torch.get_num_threads(), len(os.sched_getaffinity(0)))
+    return min(torch.get_num_threads(), usable_cores())
 
 
 class OnCores:
@@ -64,7 +69,7 @@ class OnCores:
         self._waiting.append((chunk, job))
         self._dispatch()
 
-    def collect(self, observe: Observer) -> tuple[int, Leg]:
+    def collect(self, observe: Observer) -> tuple[int, Outcome]:
         """Wait for a result, and pass on the workers' progress and warnings meanwhile."""
         while self._busy:
             ready = wait(list(self._busy))
@@ -147,6 +152,7 @@ def _serve(connection: Connection, parent: int) -> None:
         signal.signal(number, signal.SIG_IGN)
     ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, int(signal.SIGKILL))
     torch.set_num_threads(1)  # The parent's OpenMP threads do not exist here.
+    unpin()
     keep_freed_memory()
     _LOGGER.handlers, _LOGGER.propagate = [_Forward(connection)], False
     with suppress(Exception):

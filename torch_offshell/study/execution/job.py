@@ -1,5 +1,6 @@
 """One leg of one chunk: the unit of work, which any process can do from the job alone."""
 
+import gc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,10 @@ import torch
 from torch_offshell.evolution.batch import Batch, Table
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.mixed_grids import own_fields, shapes_of
+from torch_offshell.evolution.schedule import chunk_size
 from torch_offshell.numerics.device import Array, choose_device
-from torch_offshell.observables.spectra import plane, spectra
+from torch_offshell.numerics.memory import is_out_of_memory
+from torch_offshell.observables.spectra import pictures, spectra
 from torch_offshell.study.settings.members import Members
 from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.recipe import recipe_of
@@ -21,12 +24,19 @@ Observer = Callable[[int, int], None]
 
 @dataclass(frozen=True)
 class Leg:
-    """A job's result: the batch, its rows of the norms, its spectra and a plane of each H."""
+    """A job's result: the batch, its rows of the norms, its spectra and each member's planes."""
 
     batch: Batch
     norms: Table
     spectra: Table
-    planes: list[Array]
+    planes: list[Table]
+
+
+class OutOfMemory:
+    """The result of a job that did not fit."""
+
+
+Outcome = Leg | OutOfMemory
 
 
 @dataclass(frozen=True)
@@ -43,8 +53,17 @@ class Job:
     times: Array
     fused: bool
 
-    def run(self, count: Callable[[int], None] = lambda member_steps: None) -> Leg:
+    def run(self, count: Callable[[int], None] = lambda member_steps: None) -> Outcome:
         """Do the leg on the study's device, telling `count` of the member-steps as they end."""
+        try:
+            return self._leg(count)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+        gc.collect()  # The failed leg's fields may hang in cycles.
+        return OutOfMemory()
+
+    def _leg(self, count: Callable[[int], None]) -> Leg:
         device, size = choose_device(self.study.device), len(self.batch.members)
         recipe = recipe_of(self.study, self.method, self.values, size, device)
         driver = Driver(recipe, self.times, self.fused, self.study.project)
@@ -52,18 +71,18 @@ class Job:
         state, step = self.batch.state.to(device), min(self.batch.step, 0)
         batch = replace(self.batch, members=np.arange(size), state=state, step=step)
         batch, norms = driver.advance(batch, len(self.times) - 1, count)
-        pictures = _pictures(driver, batch)
+        portraits = _spectra_and_planes(driver, batch)
         step = max(self.batch.step, 0) + len(self.times) - 1
         batch = replace(batch, members=self.batch.members, state=batch.state.cpu(), step=step)
-        return Leg(batch, norms, *pictures)
+        return Leg(batch, norms, *portraits)
 
 
-def _pictures(driver: Driver, batch: Batch) -> tuple[Table, list[Array]]:
+def _spectra_and_planes(driver: Driver, batch: Batch) -> tuple[Table, list[Table]]:
     """Return the spectra and the planes, from each member's own grid."""
     shapes, fields, count = shapes_of(batch), own_fields(batch), len(batch.members)
     shells = max(batch.state.shape[-3:]) // 2 + 1
     table: Table = {}
-    planes = [np.empty(0)] * count
+    planes: list[Table] = [{}] * count
     for shape in set(shapes):
         places, stepper = np.flatnonzero([s == shape for s in shapes]), driver.stepper(shape)
         with stepper.working():
@@ -73,6 +92,20 @@ def _pictures(driver: Driver, batch: Batch) -> tuple[Table, list[Array]]:
                 table.setdefault(name, np.full((count, shells), np.nan))[
                     places, : rows.shape[1]
                 ] = rows
-            for place, picture in zip(places, plane(stage.constraints[0]), strict=True):
-                planes[place] = picture
+            found = pictures(stage)
+        for index, place in enumerate(places):
+            planes[place] = {name: each[index].copy() for name, each in found.items()}
     return table, planes
+
+
+def survey(device: str, points: int, each: int, workers: int = 1) -> tuple[str, str, int]:
+    """Return the resolved device, a description of it, and how many members a chunk has on it.
+
+    So many `workers` run on this machine, and share the GPUs that this process sees.
+    """
+    chosen = choose_device(device)
+    name, sharing = f"CPU, {torch.get_num_threads()} threads", workers
+    if chosen.type == "cuda":
+        name = torch.cuda.get_device_name(chosen)
+        sharing = workers if ":" in device else -(-workers // torch.cuda.device_count())
+    return device if ":" in device else chosen.type, name, chunk_size(points, chosen, each, sharing)

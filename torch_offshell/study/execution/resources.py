@@ -31,7 +31,7 @@ class Resources:
         """Give every worker a chunk, unless the chunks would be too small to gain from it."""
         plan = self._plan
         if self._state:
-            return max(len(batch.members) for batch in self._state.batches)
+            return min(largest, max(len(batch.members) for batch in self._state.batches))
         share = max(math.ceil(plan.count / workers), _LEAST_SHARED_POINTS // plan.points)
         return min(largest, share)
 
@@ -41,7 +41,7 @@ class Resources:
         if study.workers or study.scheduler or choose_device(study.device) != HOST:
             return 1
         size = self.chunk_size(schedule.chunk_size(plan.points, HOST), cores)
-        chunks = len(self._state.batches if self._state else plan.chunks(size))
+        chunks = max(len(self._state.batches if self._state else ()), len(plan.chunks(size)))
         spare = free_memory() - self._held_bytes()
         forks = min(cores, chunks, int(spare // (_PROCESS_BYTES + self._flight_bytes(size))))
         # Threads do pay on a large grid, so there it would be a loss to leave half the cores idle.

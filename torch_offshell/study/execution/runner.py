@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from torch_offshell.errors import Stopped
 from torch_offshell.io.results import Run
 from torch_offshell.study.execution.executors import Executor
-from torch_offshell.study.execution.job import Leg
+from torch_offshell.study.execution.job import Leg, Outcome, OutOfMemory
 from torch_offshell.study.execution.signals import Stop
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.storage.checkpoints import Checkpoints
@@ -19,9 +20,11 @@ Progress = Callable[[int, int], None]
 """Told how many member-steps are done, and how many there are."""
 
 _EARLY_IMAGES = 8
-"""H is pictured after each of this many legs, then after 16, 32, ... and after the last."""
+"""The fields are pictured after each of this many legs, then after 16, 32, ... and the last."""
 
 _TABLE_SECONDS = 10.0
+_LATE = "The time limit is near."
+_TOO_SHORT = "No leg of the run ends within --max-wall-time, so raise it."
 
 
 @dataclass
@@ -34,17 +37,18 @@ class Runner:
     checkpoints: Checkpoints
     executor: Executor
     progress: Progress
-    _stop: Stop = field(default_factory=Stop)
+    stop: Stop
     _in_flight: Counter[int] = field(default_factory=Counter)
 
     def run(self) -> Run:
-        """Finish the run. On SIGINT or SIGTERM, write a checkpoint and raise KeyboardInterrupt."""
+        """Finish the run, or else write a checkpoint and raise KeyboardInterrupt or `Stopped`."""
         plan, state = self.plan, self.state
         self._done = sum(max(batch.step, 0) * len(batch.members) for batch in state.batches)
         self._saved_at = self._table_due = time.monotonic()
         self._unsaved = False
         self._report()
-        with self._stop.listening():
+        done_before = self._done
+        with self.stop.listening():
             try:
                 # All chunks meet at the start, at each snapshot and at the end.
                 for meeting in sorted({0, *plan.snapshot_steps, plan.steps}):
@@ -54,10 +58,13 @@ class Runner:
                         self.writer.write_snapshot(meeting)
                     if meeting in (0, plan.steps):
                         self._save()
-            except KeyboardInterrupt:
+            except (KeyboardInterrupt, Stopped) as error:
                 self._save()
                 self.writer.write_members()
-                raise
+                if isinstance(error, KeyboardInterrupt) and not self.stop.is_late:
+                    raise
+                late = _LATE if self._done > done_before else _TOO_SHORT
+                raise Stopped(str(error) or late) from None
             return self.writer.finish()
 
     def _bring_all_to(self, meeting: int) -> None:
@@ -65,7 +72,8 @@ class Runner:
         waiting = sorted((b.step, chunk) for chunk, b in enumerate(batches) if b.step < meeting)
         under_way = 0
         while waiting or under_way:
-            with self._stop.allowed():
+            leg: Outcome | None
+            with self.stop.allowed():
                 # Each further worker gets a spare job, so that none waits while files are written.
                 if waiting and under_way < 2 * self.executor.workers() - 1:
                     _, chunk = heapq.heappop(waiting)
@@ -80,10 +88,25 @@ class Runner:
                 else:
                     chunk, leg = self.executor.collect(self._observe)
                     under_way -= 1
+            if isinstance(leg, OutOfMemory):
+                for part in self._halve(chunk):
+                    heapq.heappush(waiting, (batches[part].step, part))
+                continue
             self._enter(chunk, leg)
             if leg.batch.step < meeting:
                 heapq.heappush(waiting, (leg.batch.step, chunk))
             self._keep_files_fresh()
+
+    def _halve(self, chunk: int) -> list[int]:
+        """Split a chunk that did not fit. No member's result depends on its chunk."""
+        members = self.state.batches[chunk].members
+        del self._in_flight[chunk]
+        if len(members) == 1:
+            raise Stopped(
+                f"Memory ran out, even for member {members[0]} alone. What was done is saved. "
+                "It needs more memory, or fewer workers."
+            )
+        return self.state.split(chunk, -(-len(members) // 2))
 
     def _idle_leg(self, chunk: int) -> Leg:
         """Return the next leg of a chunk whose members have all ended, which takes no work."""
@@ -104,7 +127,7 @@ class Runner:
         if is_last or number <= _EARLY_IMAGES or number.bit_count() == 1:
             for place in batch.running:
                 if batch.members[place] in self.writer.pictured:
-                    images[int(batch.members[place]), batch.step] = leg.planes[place].copy()
+                    images[int(batch.members[place]), batch.step] = leg.planes[place]
         state.images |= images
         self._unsaved = True
         self.writer.add_leg(batch, steps, list(images))

@@ -1,16 +1,21 @@
-"""Stopping on SIGINT or SIGTERM, but only where the state is whole."""
+"""Stopping on SIGINT, on SIGTERM or at a deadline, but only where the state is whole."""
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 class Stop:
-    """Turns either signal into a KeyboardInterrupt inside `allowed`, and defers it elsewhere."""
+    """Turns each into a KeyboardInterrupt inside `allowed`, and defers it elsewhere.
 
-    def __init__(self) -> None:
-        self._asked = self._allowed = False
+    `deadline` is a time of `time.monotonic`.
+    """
+
+    def __init__(self, deadline: float | None = None) -> None:
+        self._deadline = deadline
+        self._asked = self._allowed = self.is_late = False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -18,9 +23,16 @@ class Stop:
         is_main = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
         previous = {number: signal.signal(number, self._handle) for number in numbers}
+        left = (self._deadline or 0) - time.monotonic()
+        timer = threading.Timer(min(left, threading.TIMEOUT_MAX), self._expire, [is_main])
+        if self._deadline is not None:
+            timer.start()
         try:
             yield
         finally:
+            timer.cancel()
+            if timer.is_alive():
+                timer.join()
             for number, handler in previous.items():
                 signal.signal(number, handler)
 
@@ -34,6 +46,11 @@ class Stop:
             yield
         finally:
             self._allowed = False
+
+    def _expire(self, can_signal: bool) -> None:
+        self._asked = self.is_late = True
+        if can_signal and hasattr(signal, "pthread_kill"):
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
     def _handle(self, number: int, frame: object) -> None:
         self._asked = True

@@ -1,5 +1,6 @@
 """A study's settings: what each may be, and how they are written back."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -19,7 +20,7 @@ from torch_offshell.study.settings.values import (
 
 MAX_AXIS_POINTS = 65_536
 
-_LAUNCH = ("out", "workers", "scheduler")
+_LAUNCH = ("out", "workers", "scheduler", "max_wall_time")
 """Settings that say where a study runs, and so are not stored with it."""
 
 
@@ -41,6 +42,19 @@ def _switch(value: object) -> object:
 
 def _lower(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
+
+
+def _seconds(value: object) -> object:
+    """Read 90m, 12h or 2d, or a time as SLURM writes it: M:S, H:M:S or D-H:M:S."""
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if match := re.fullmatch(r"(\d+\.?\d*) *([smhd])", text):
+        return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+    if re.fullmatch(r"((\d+-)?\d+:)?\d+:\d+", text):
+        parts = reversed(re.split("[-:]", text))
+        return sum(
+            int(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False)
+        )
+    return value
 
 
 def _formula(value: object) -> object:
@@ -76,6 +90,8 @@ class Study(pydantic.BaseModel):
     data: str = "paper"
     direction: Annotated[str, BeforeValidator(_lower)] | None = None
     iteration: Count | None = None
+    level: Count | None = None
+    axes: Annotated[str, BeforeValidator(_lower)] | None = None
     method: Annotated[list[str], Listed, Field(min_length=1)] = ["discrete"]
     law: str = "decay"
     law_h: Formula | None = None
@@ -91,6 +107,7 @@ class Study(pydantic.BaseModel):
     scheme: str | None = None
     accuracy: Annotated[Positive, Field(lt=1)] | None = None
     dt: Positive | None = None
+    substeps: Annotated[Count, Field(gt=0, le=1000)] | None = None
     t_end: NonNegative = 12.0
     until: str | None = None
     filter: Count = 2
@@ -98,6 +115,8 @@ class Study(pydantic.BaseModel):
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
     max_iterations: Annotated[Count, Field(gt=0)] = 300
     preconditioner: Annotated[Literal["fourier", "diagonal"], BeforeValidator(_lower)] = "fourier"
+    correction: Annotated[Literal["every-mode", "mean"], BeforeValidator(_lower)] = "every-mode"
+    show: str | None = None
     snapshots: list[NonNegative] = []
     checkpoint_every: NonNegative = 120.0
     tensorboard_members: Count = 48
@@ -109,6 +128,7 @@ class Study(pydantic.BaseModel):
     out: str | None = None
     workers: Annotated[Count, Field(gt=0, le=1024)] | None = None
     scheduler: str | None = None
+    max_wall_time: Annotated[Positive, BeforeValidator(_seconds)] | None = None
     parameters: dict[str, list[float] | pydantic.InstanceOf[Interval]] = {}
     initial: dict[str, Formula] = {}
     observe: dict[str, Formula] = {}
@@ -147,6 +167,8 @@ def validate(settings: Mapping[str, Any]) -> Study:
         name: parse_values(name, values, sampled="sobol" in settings)
         for name, values in (given | settings.get("parameters", {})).items()
     }
+    if fields.get("format") == 1:  # A stored study goes on with the equations that it began with.
+        fields.setdefault("correction", "mean")
     if fields.get("initial"):
         fields.setdefault("data", "flat")
     if fields.get("snapshots", []) != []:

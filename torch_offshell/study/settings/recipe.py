@@ -58,6 +58,7 @@ def recipe_of(
         device=device,
         scheme=study.scheme,
         accuracy=accuracy,
+        substeps=study.substeps or 1,
         chooser=chooser,
         native=study.compile != "off",
         origin=origin,
@@ -71,6 +72,7 @@ def recipe_of(
         filter=study.filter,
         solver=Solver(study.tolerance, max_iterations=study.max_iterations),
         preconditioner=study.preconditioner,
+        every_mode=study.correction == "every-mode",
         observe=study.observe,
         until=study.until,
     )

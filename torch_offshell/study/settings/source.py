@@ -11,8 +11,10 @@ import torch
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.inspection import periodicity_warnings
-from torch_offshell.io.slices.files import read_slice
-from torch_offshell.numerics.spectral.grid import Grid, Shape
+from torch_offshell.io.slices.account import Account, in_words
+from torch_offshell.io.slices.contents import Request
+from torch_offshell.io.slices.reading import read
+from torch_offshell.numerics.spectral.grid import Grid, Shape, as_box
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.origin import Origin
@@ -31,13 +33,19 @@ class Source:
     def __init__(self, study: Study) -> None:
         self._study, self._name = study, SPACETIMES.find(study.data)
         self.spacetime = SPACETIMES[self._name] if self._name else None
+        self.account: Account | None = None
 
     @cached_property
     def _file(self) -> Slice:
-        path = Path(self._study.data)
-        if not path.exists() and self._study.data == path.stem:
-            raise unknown("data", self._study.data, SPACETIMES)
-        data = read_slice(path, iteration=self._study.iteration, device="cpu")
+        study, path = self._study, Path(self._study.data)
+        if not path.exists() and study.data == path.stem:
+            raise unknown("data", study.data, SPACETIMES)
+        matter = {"kappa": study.kappa} if study.kappa else {}
+        settled = {*study.parameters, *study.table, *["potential"] * bool(study.potential)}
+        box = None if study.box is None else as_box(study.box)
+        request = Request(path, box, study.iteration, study.level, study.axes, matter, settled)
+        data, self.account = read(request, "cpu")
+        logging.getLogger("torch_offshell").info("%s", in_words(path, self.account))
         for warning in periodicity_warnings(data):
             logging.getLogger("torch_offshell").warning("%s", warning)
         return data
@@ -60,8 +68,9 @@ class Source:
     def setting_defaults(self) -> dict[str, Any]:
         """Return the settings that the data brings, with the grid's shape already decided."""
         study, spacetime = self._study, self.spacetime
-        if spacetime is not None and study.iteration is not None:
-            raise InputError("iteration applies only to the Einstein Toolkit's files.")
+        for name in ("iteration", "level", "axes") if spacetime else ():
+            if getattr(study, name) is not None:
+                raise InputError(f"{name} applies only to files, such as the Einstein Toolkit's.")
         shape = grid_shape(spacetime or SPACETIMES["flat"], study.points, study.direction)
         own: dict[str, Any]
         if spacetime is not None:

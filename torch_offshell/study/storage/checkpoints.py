@@ -14,6 +14,7 @@ import torch
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution.batch import Batch
+from torch_offshell.io import pictures
 from torch_offshell.io.files import FORMAT, replacing, require_format
 from torch_offshell.relativity.layout import Field, Layout
 from torch_offshell.study.settings.model import Study, validate
@@ -62,7 +63,7 @@ class Checkpoints:
 
 
 def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
-    arrays: dict[str, Any] = {f"image_{m}_{step}": a for (m, step), a in state.images.items()}
+    arrays: dict[str, Any] = pictures.to_arrays(state.images)
     for group, table in (("norms", state.norms), ("spectra", state.spectra)):
         arrays |= {f"{group}_{index}": column for index, column in enumerate(table.values())}
 
@@ -77,7 +78,6 @@ def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
         "norms": list(state.norms),
         "spectra": list(state.spectra),
         "fused": state.fused,
-        "images": list(state.images),
         "batches": [put(f"state_{i}", batch) for i, batch in enumerate(state.batches)],
         "before_last": {i: put(f"before_{i}", batch) for i, batch in state.before_last.items()},
     }
@@ -123,5 +123,5 @@ def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
         spectra=table("spectra"),
         before_last={int(i): batch(stored) for i, stored in manifest["before_last"].items()},
         fused=manifest.get("fused"),
-        images={(m, step): arrays[f"image_{m}_{step}"] for m, step in manifest["images"]},
+        images=pictures.from_arrays(arrays),
     )

@@ -26,6 +26,7 @@ def migrate(
         memory |= dict.fromkeys(_NOT_KEPT, np.full(len(baseline), np.nan))
         return stored | {"memory": memory if stored["step"] >= 0 else {}}
 
+    arrays = {f"{k}_H" if k.startswith("image_") else k: array for k, array in arrays.items()}
     has_gauge = len(arrays["state_0"]) > 12
     named = {f"norms_{i}": column for i, column in enumerate(arrays["record"].T)}
     named |= {f"spectra_{i}": rows for i, rows in enumerate(arrays["spectra"].swapaxes(0, 1))}

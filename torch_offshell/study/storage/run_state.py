@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torch_offshell.evolution.batch import Batch, Table
+from torch_offshell.io.pictures import Pictures
 from torch_offshell.numerics.device import Array
 from torch_offshell.relativity.layout import Layout, State
 
@@ -20,7 +21,7 @@ class RunState:
         norms: Each column as (member, report time), NaN where there is no row.
         spectra: Those of each member's latest slice, (member, shell).
         before_last: For each chunk that has reached the end, its batch before the last leg.
-        images: Planes of H by (member, step).
+        images: Planes of some members' fields.
         fused: Whether the kernels have been compiled so far, if that is known.
     """
 
@@ -29,7 +30,7 @@ class RunState:
     norms: Table = field(default_factory=dict)
     spectra: Table = field(default_factory=dict)
     before_last: dict[int, Batch] = field(default_factory=dict)
-    images: dict[tuple[int, int], Array] = field(default_factory=dict)
+    images: Pictures = field(default_factory=dict)
     fused: bool | None = None
 
     @property
@@ -53,6 +54,18 @@ class RunState:
         if old is not None:
             new[:, : old.shape[1]] = old
         return new
+
+    def split(self, chunk: int, size: int) -> list[int]:
+        """Cut a chunk into chunks of at most this size, and return their numbers."""
+        whole, earlier = self.batches[chunk], self.before_last.get(chunk)
+        parts = [slice(start, start + size) for start in range(0, len(whole.members), size)]
+        numbers = [chunk, *range(len(self.batches), len(self.batches) + len(parts) - 1)]
+        self.batches += [whole] * (len(parts) - 1)
+        for number, places in zip(numbers, parts, strict=True) if len(parts) > 1 else ():
+            self.batches[number] = whole.part(places)
+            if earlier:
+                self.before_last[number] = earlier.part(places)
+        return numbers
 
     def add_spectra(self, batch: Batch, spectra: Table) -> None:
         """Replace the spectra of a batch's members."""

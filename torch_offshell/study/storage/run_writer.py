@@ -5,8 +5,9 @@ a row or hold one twice, wherever the last process stopped.
 """
 
 import json
+import logging
 import platform
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,10 @@ from torch_offshell.evolution.trust import with_shortfalls
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
+from torch_offshell.io.pictures import write_pictures
 from torch_offshell.io.report.page import write_report
 from torch_offshell.io.results import Run, outcomes
+from torch_offshell.io.slices.account import Account
 from torch_offshell.io.tensorboard import Boards, spread
 from torch_offshell.relativity.part import FINISHED, RUNNING
 from torch_offshell.study.plan import Plan
@@ -33,31 +36,46 @@ _PICTURED_MEMBERS = 4
 class RunWriter:
     """Writes all of a run's files but `study.toml` and the checkpoints."""
 
-    def __init__(self, folder: Path, plan: Plan, state: RunState, device_name: str) -> None:
-        self._plan, self._state = plan, state
+    def __init__(
+        self, folder: Path, plan: Plan, state: RunState, device_name: str, account: Account | None
+    ) -> None:
+        self._plan, self._state, self._warned = plan, state, False
         has_error = plan.stepper.knows_error
         # These arrays are the state's own, so they follow it.
         self._run = Run(
             path=folder,
             settings=plan.study.stored(),
-            environment=_environment(plan, device_name, folder / "run.json"),
+            environment=_environment(plan, device_name, account, folder / "run.json"),
             t=plan.times,
             norms={k: column for k, column in state.norms.items() if has_error or k != "error"},
             parameters=plan.parameters,
             members={"member": np.arange(plan.count), **plan.members},
             spectra=state.spectra,
         )
-        self.pictured = spread(plan.count, min(_PICTURED_MEMBERS, plan.study.tensorboard_members))
+        self.pictured = spread(plan.count, _PICTURED_MEMBERS)
         self.write_members()
-        tables.write_norms(self._run)
+        self._write(tables.write_norms)
         write_text(folder / "run.json", json.dumps(self._run.environment, indent=2) + "\n")
         self._boards = Boards(self._run, plan.study.tensorboard_members)
         self._enveloped = 0
         self._add_to_boards(range(plan.count), slice(None), list(state.images))
 
+    def _write(self, table: Callable[..., None], *arguments: object) -> None:
+        """Write a table, unless a spreadsheet holds it open, which on Windows forbids that."""
+        try:
+            table(self._run, *arguments)
+        except PermissionError as error:
+            if not self._warned:
+                logging.getLogger("torch_offshell").warning(
+                    "%s cannot be updated, perhaps because it is open elsewhere. The run goes on. "
+                    "If it is still open at the end, offshell resume writes it again.",
+                    error.filename2 or error.filename or "A table",
+                )
+            self._warned = True
+
     def add_leg(self, batch: Batch, steps: slice, images: list[tuple[int, int]]) -> None:
         """Append what a leg has just added to the state."""
-        tables.append_norms(self._run, batch.members, steps)
+        self._write(tables.append_norms, batch.members, steps)
         self._add_to_boards(batch.members.tolist(), steps, images)
 
     def _add_to_boards(
@@ -65,14 +83,14 @@ class RunWriter:
     ) -> None:
         self._boards.add_members(members, steps)
         for member, step in images:
-            self._boards.add_image(member, step, self._state.images[member, step])
+            self._boards.add_image(member, step, self._state.images[member, step]["H"])
         complete = self._state.step + 1
         if complete > self._enveloped:
             self._boards.add_envelopes(slice(self._enveloped, complete))
             self._enveloped = complete
 
     def write_members(self) -> None:
-        """Write `members.csv` and `spectra.csv` as things stand."""
+        """Write `members.csv`, `spectra.csv` and `pictures.npz` as things stand."""
         count = self._plan.count
         status, reason = np.empty(count, dtype=object), np.empty(count, dtype=object)
         t_final = np.empty(count)
@@ -86,8 +104,9 @@ class RunWriter:
         reason[:] = with_shortfalls(reason.tolist(), self._run.t, self._run.norms, accuracy)
         self._run.members.update(status=status, t_final=t_final, reason=reason)
         self._run.members.update(outcomes(self._run))
-        tables.write_members(self._run)
-        tables.write_spectra(self._run)
+        self._write(tables.write_members)
+        self._write(tables.write_spectra)
+        write_pictures(self._run.path, self._state.images)
 
     def _ensemble(self) -> Ensemble:
         batches = self._state.batches
@@ -101,14 +120,16 @@ class RunWriter:
     def finish(self) -> Run:
         """Write the final files, and return the results."""
         write_fields(self._run.path / "final.h5", self._ensemble())
-        tables.write_norms(self._run)
+        self._write(tables.write_norms)
         self.write_members()
         self._boards.add_outcomes()
         write_report(self._run)
         return self._run
 
 
-def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
+def _environment(
+    plan: Plan, device_name: str, account: Account | None, path: Path
+) -> dict[str, Any]:
     """Describe this process. `earlier` keeps each different one that has worked on the run."""
     versions = {"torch-offshell": __version__, "python": platform.python_version()}
     here = {
@@ -120,6 +141,7 @@ def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
     }
     try:
         before = json.loads(path.read_bytes())
+        account = account or before.get("read")
         seen = [*before["earlier"], {key: before[key] for key in here}]
     except (OSError, ValueError, KeyError):
         seen = []
@@ -128,5 +150,6 @@ def _environment(plan: Plan, device_name: str, path: Path) -> dict[str, Any]:
         **here,
         "parameters": list(plan.parameters),
         "observables": ["l2_h", "l2_m", *plan.stepper.observables.names],
+        **({"read": account} if account else {}),
         "earlier": [other for other in seen if other != here],
     }

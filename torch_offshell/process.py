@@ -14,6 +14,12 @@ def _is_glibc() -> bool:
     return sys.platform == "linux" and platform.libc_ver()[0] == "glibc"
 
 
+def _is_watched() -> bool:
+    """Whether a debugger, a profiler or a coverage tool is attached, which a restart would drop."""
+    is_loaded = {"pdb", "pydevd", "debugpy", "cProfile", "coverage"} & sys.modules.keys()
+    return bool(is_loaded or sys.gettrace() or sys.getprofile())
+
+
 def keep_freed_memory() -> None:
     """Stop glibc from returning freed fields to the system, only to fault them in again."""
     if _is_glibc():
@@ -22,13 +28,13 @@ def keep_freed_memory() -> None:
         mallopt(_MMAP_MAX, 0)
 
 
-def restart_with_tuned_allocator() -> None:
+def prepare_process() -> None:
     """Replace this process by the same command, with settings that glibc reads only at the start.
 
     Aligning a tensor leaves a few bytes on each side of it. glibc caches those, so that freed
     fields cannot merge or be used again, and a run takes up to 40 % more memory.
     """
-    if _is_glibc() and _TUNED not in os.environ:
+    if _is_glibc() and _TUNED not in os.environ and not _is_watched():
         tunables = ":".join(filter(None, [_TUNABLES, os.environ.get("GLIBC_TUNABLES")]))
         environment = os.environ | {_TUNED: "1", "GLIBC_TUNABLES": tunables}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)

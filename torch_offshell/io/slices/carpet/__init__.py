@@ -1,0 +1,1 @@
+"""The Einstein Toolkit's Carpet HDF5."""
