@@ -1,6 +1,6 @@
 """Run the long physics checks, and print the tables of docs/validation.md.
 
-    python scripts/validate.py                      # everything: about two hours
+    python scripts/validate.py                      # everything: over an hour
     python scripts/validate.py paper sweep          # some checks
     python scripts/validate.py testbeds:kasner      # one of the standard tests
 
@@ -11,7 +11,18 @@ The exit status is 1 if anything that the manual states does not hold.
 import sys
 
 from chooser import print_chosen
-from validation import common, cosmology, kills, paper, release, sweeps, testbeds
+from validation import (
+    common,
+    cosmology,
+    errors,
+    gpu,
+    kills,
+    other_codes,
+    paper,
+    release,
+    sweeps,
+    testbeds,
+)
 
 CHECKS = [
     release.release,
@@ -28,6 +39,12 @@ CHECKS = [
     cosmology.contraction,
     kills.kills,
     testbeds.testbeds,
+    testbeds.never_worse,
+    errors.accuracy,
+    errors.chosen_grids,
+    errors.error_bars,
+    other_codes.other_codes,
+    gpu.gpu,
 ]
 
 if __name__ == "__main__":

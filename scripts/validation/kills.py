@@ -17,6 +17,8 @@ from .common import WORK, expect
 OFFSHELL = [sys.executable, "-m", "torch_offshell"]
 STUDY = "run --n 8 --A 0.02,0.03 --eps1 0,0.01 --method free,paper --t-end 2.2".split()
 STUDY += ["--snapshots", "1"]
+ADAPTIVE = "run scalar-wave --n auto --accuracy 1e-7 --method free,projected --t-end 4".split()
+ADAPTIVE += ["--dt", "0.05", "--snapshots", "1", "--Lambda", "0,0.1", "--project"]
 
 
 def board_points(folder: Path) -> dict[tuple[str, str], list[tuple[int, object]]]:
@@ -47,9 +49,9 @@ def differences(one: Path, other: Path) -> list[str]:
     return [name for name in first | second if first.get(name) != second.get(name)]
 
 
-def launch(folder: Path, *flags: str) -> subprocess.Popen[bytes]:
+def launch(folder: Path, *flags: str, study: list[str] = STUDY) -> subprocess.Popen[bytes]:
     """Start the study, and return once it has made its folder."""
-    command = [*OFFSHELL, *STUDY, "--out", str(folder), *flags]
+    command = [*OFFSHELL, *study, "--out", str(folder), *flags]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     while process.poll() is None and not (folder / "study.toml").exists():
         time.sleep(0.005)
@@ -57,16 +59,17 @@ def launch(folder: Path, *flags: str) -> subprocess.Popen[bytes]:
 
 
 def kills() -> Iterator[str]:
-    """Kill a run twenty times, and resume it each time. Five minutes."""
+    """Kill a run with matter, chosen grids and chosen steps twenty times. Five minutes."""
     work = WORK / "kills"
     shutil.rmtree(work, ignore_errors=True)
-    process, start = launch(work / "whole", "--checkpoint-every", "0"), time.monotonic()
+    process = launch(work / "whole", "--checkpoint-every", "0", study=ADAPTIVE)
+    start = time.monotonic()
     process.communicate()
     duration = time.monotonic() - start
 
     def survives(index: int, delay: float) -> bool:
         folder = work / str(index)
-        process = launch(folder, "--checkpoint-every", "0")
+        process = launch(folder, "--checkpoint-every", "0", study=ADAPTIVE)
         time.sleep(delay)
         process.kill()
         process.communicate()

@@ -22,7 +22,7 @@ _LATE_STEP = 0.08
 
 def paper() -> Iterator[str]:
     """Reproduce the paper's figure, and an independent prototype's values. One minute."""
-    run = study("paper", "paper", method="free,paper,discrete")
+    run = study("paper", "paper", method="free,paper,discrete,projected")
     methods = list(run.members["method"])
     yield header("Method", "t", "L2 H", "L2 M")
     for (method, t), wanted in _REFERENCE.items():
@@ -31,7 +31,7 @@ def paper() -> Iterator[str]:
         expect(tuple(found) == wanted, f"{method} at t = {t} gives {wanted}")
         yield row(method, t, *found)
     yield "\n" + header("Method", "H off the law", "M off the law", "Mean iterations", "Most")
-    for member in (1, 2):
+    for member in (1, 2, 3):
         off = [deviation(norm, run.t)[member] for norm in (run.l2_h, run.l2_m)]
         iterations = run.norms["iterations"][member, 1:]
         expect(max(off) < 1e-3 and iterations.max() <= 4, f"{methods[member]} follows the law")
@@ -46,7 +46,7 @@ def resolution() -> Iterator[str]:
     yield header("Grid", "Method", "L2 H, t = 20", "t = 28", "t = 44", "Floor, t = 28", "End")
     floors = []
     for n, t_end in ((16, 60), (20, 60), (24, 28), (32, 32)):
-        methods = list(METHOD_COLOURS) if n in panels else ["discrete"]
+        methods = ["free", "paper", "discrete"] if n in panels else ["discrete"]
         run = study(f"resolution-{n}", n=n, t_end=t_end, dt=_LATE_STEP, method=methods)
         for member, method in enumerate(methods):
             end = f"{run.status[member]}, t = {run.members['t_final'][member]:.1f}"
@@ -58,7 +58,7 @@ def resolution() -> Iterator[str]:
                     run.t, run.l2_h[member], color=METHOD_COLOURS[method], label=method
                 )
         floors.append(at(run, "outside_h", 28)[-1])
-        _expect_targets(n, run)
+        _expect_collapse(n, run)
         if n in panels:
             panels[n].semilogy(run.t, run.l2_h[0, 0] * np.exp(-0.4 * run.t), "k:", label="the law")
             panels[n].set(title=f"{n}³", xlabel="time", xlim=(0, 55), ylim=(1e-10, 1))
@@ -78,7 +78,7 @@ def fine() -> Iterator[str]:
     yield row(*off)
 
 
-def _expect_targets(n: int, run: offshell.Run) -> None:
+def _expect_collapse(n: int, run: offshell.Run) -> None:
     if n == 20:
         expect(at(run, "l2_h", 44)[-1] < 1e-2, "20³ passes t = 44")
         expect(run.status[-1] == "collapsed", "20³ ends collapsed")

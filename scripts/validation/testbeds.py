@@ -1,55 +1,105 @@
-"""The field's standard tests, free against discrete."""
+"""The field's standard tests, and whether the correction ever does harm."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
+
+import torch_offshell as offshell
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.study.bundled import bundled_studies
 
 from .common import expect, header, row, study
 
 # Without noise the one-dimensional gauge waves satisfy the constraints exactly. With noise and no
 # amplitude, the gauge wave is the robust stability test.
-_NOISE = [0.0, 1e-10]
-TESTS: dict[str, dict[str, Any]] = {
-    "gauge-wave": {"dt": 0.0055, "amplitude": [0, 0.01, 0.1, 0.5], "noise": _NOISE},
-    "shifted-gauge-wave": {"dt": 0.008, "noise": _NOISE},
-    "linear-wave": {"dt": 0.032},
-    "gowdy-expanding": {"dt": 0.02},
-    "gowdy-collapsing": {},
-    "kasner": {"dt": 0.2},
+_NOISY = {"noise": 1e-10, "dt": 0.025}
+_DIAGONAL = _NOISY | {"direction": "xy", "t_end": 100, "amplitude": 0.1, "n": [24, 24, 1]}
+TESTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "gauge-wave": ("gauge-wave", _NOISY | {"amplitude": [0, 0.1, 0.5]}),
+    "shifted-gauge-wave": ("shifted-gauge-wave", _NOISY),
+    "linear-wave": ("linear-wave", {"dt": 0.05}),
+    "gowdy-expanding": ("gowdy-expanding", {"dt": 0.025, "n": [1, 1, 48], "t_end": 300}),
+    "gowdy-collapsing": ("gowdy-collapsing", {}),
+    "kasner": ("kasner", {"dt": 0.2}),
+    "diagonal-gauge-wave": ("gauge-wave", _DIAGONAL),
+    "diagonal-shifted-gauge-wave": ("shifted-gauge-wave", _DIAGONAL),
+    "diagonal-linear-wave": ("linear-wave", {"direction": "xy", "t_end": 100, "dt": 0.05}),
 }
-_GAUGE_WAVE_ERRORS = {0: 1e-3, 0.01: 1e-3, 0.1: 1e-3, 0.5: 1e-2}
+_GROWING = ("gowdy-expanding", "gowdy-collapsing", "kasner")
+_FEW_MEMBERS: dict[str, dict[str, Any]] = {
+    "inflation": {"parameters": {"phi0": 5, "dphi": 0.2}, "t_end": 8},
+    "dust": {"parameters": {"size": 5e-4}, "Lambda": 0.3},
+    "preheating": {"parameters": {"coupling": 1000}, "t_end": 20},
+    "slow-contraction": {"parameters": {"dphi": 0.15, "dpi": 0.5}},
+}
+_METHODS = ["free", "discrete", "projected"]
+_ROUND_OFF = 1e-12
 
 
-def testbeds(only: str | None = None, method: str | None = None) -> Iterator[str]:
-    """Run one test or all, by one method or both: an hour and a half on one core."""
-    yield header("Test", "Method", "Crossings", "L2 H early", "L2 H late", "L2 M late", "Error")
-    for name in [only] if only else TESTS:
-        for each in [method] if method else ["free", "discrete"]:
-            yield from _rows(name, each)
-
-
-def _rows(name: str, method: str) -> Iterator[str]:
+def testbeds(*names: str) -> Iterator[str]:
+    """Run the named tests, or all, free and projected: a quarter of an hour."""
+    yield header("Test", "Method", "Crossings", "L2 H early", "L2 H late", "Error")
     # The violation here is round-off or noise, which need not be solved for to six digits.
-    settings = {"t_end": 1000, "tolerance": 0.05, "tensorboard_members": 0, "compile": "on"}
-    run = study(f"{name}-{method}", name, method=method, **settings | TESTS[name])
-    for member, status in enumerate(run.status):
-        rows = np.isfinite(run.l2_h[member])
-        l2_h, l2_m, error = (run.norms[key][member, rows] for key in ("l2_h", "l2_m", "error"))
-        tenth = max(len(l2_h) // 10, 1)
-        early, late = l2_h[:tenth].max(), l2_h[-tenth:].max()
-        values = {key: column[member] for key, column in run.parameters.items()}
-        details = [f"{key} {values[key]:g}" for key in ("amplitude", "noise") if values.get(key)]
-        label = ", ".join([name, *details])
-        if values.get("amplitude") == 0:
-            label = "robust-stability" if values["noise"] else "flat space"
-        crossings = f"{run.members['t_final'][member]:.0f}" + f", {status}" * (status != "finished")
-        yield row(label, method, crossings, early, late, l2_m[-tenth:].max(), error[-1])
-        if method == "discrete" and name == "shifted-gauge-wave":
-            expect(run.members["t_final"][member] > 10, f"{label} lasts ten crossings")
-        elif method == "discrete" and "wave" in name:
-            expect(status == "finished", f"{label} survives")
-            expect(late <= 2 * early, f"{label} shows no growth of H")
-        if method == "discrete" and name == "gauge-wave":
-            bound = _GAUGE_WAVE_ERRORS[values["amplitude"]]
-            expect(error.max() < bound, f"{label} keeps its error under {bound}")
+    shared = {"t_end": 1000, "tolerance": 0.05, "scheme": "dop853", "method": "free,projected"}
+    for name in names or TESTS:
+        bundled, own = TESTS[name]
+        run = study(name, bundled, tensorboard_members=0, compile="on", **shared | own)
+        yield from (_test_row(name, run, member) for member in range(len(run.status)))
+
+
+def _test_row(name: str, run: offshell.Run, member: int) -> str:
+    rows = np.isfinite(run.l2_h[member])
+    l2_h, status, method = run.l2_h[member, rows], run.status[member], run.members["method"][member]
+    tenth = max(len(l2_h) // 10, 1)
+    early, late = l2_h[:tenth].max(), l2_h[-tenth:].max()
+    error = (
+        _relative_error(run, member) if name in _GROWING else run.norms["error"][member, rows][-1]
+    )
+    amplitude = run.parameters.get("amplitude", [None] * len(run.status))[member]
+    label = {None: name, 0: "robust-stability"}.get(amplitude) or f"{name}, {amplitude:g}"
+    if method == "projected":
+        expect(status == "finished", f"{label} survives")
+        expect(error < 1e-3, f"{label} keeps its error under 1e-3")
+        expect(name in _GROWING or late <= 2 * early, f"{label} shows no growth of H")
+    crossings = f"{run.members['t_final'][member]:.0f}" + f", {status}" * (status != "finished")
+    return row(label, method, crossings, early, late, error)
+
+
+def _relative_error(run: offshell.Run, member: int) -> float:
+    """Return the largest relative error of a diagonal component of the last metric."""
+    final = offshell.read_slice(run.path / "final.h5", device="cpu")
+    exact = offshell.initial_data(run.settings["data"], device="cpu").origin.exact
+    at = (
+        Grid(final.n, final.box),
+        torch.zeros(1, dtype=torch.long),
+        run.members["t_final"][[member]],
+    )
+    return float((final.g[member] / exact(*at).to_arrays()["g"][0] - 1).diagonal().abs().max())
+
+
+def never_worse(*files: str) -> Iterator[str]:
+    """Compare the methods on every bundled study, or else on these slice files. Ten minutes.
+
+    The error is that of g_ab where an exact solution is known, and else the relative violation.
+    Both are the greatest over the time that all three methods last.
+    """
+    yield header("Study", "Measure", *_METHODS, "Ends")
+    rough = {"n": 16, "slicing": "harmonic", "rate": 4, "t_end": 0.6, "dt": 0.02}
+    studies = {f: (None, rough | {"data": f}) for f in files} or {
+        name: (name, _FEW_MEMBERS.get(name, {})) for name in bundled_studies()
+    }
+    for index, (name, (bundled, own)) in enumerate(studies.items()):
+        settings = {"method": _METHODS, "tensorboard_members": 0, "compile": "on"}
+        run = study(f"methods-{index}", bundled, **settings | own)
+        measure = "error" if "error" in run.norms else "relative_h"
+        values = run.norms[measure].reshape(3, -1, len(run.t))
+        worst = np.where(np.isfinite(values).all(axis=0), values, 0).max(axis=2)
+        ends = run.members["t_final"].reshape(3, -1)
+        lasts = (ends[1:] >= ends[0]) | (np.array(run.status).reshape(3, -1)[1:] == "finished")
+        expect(lasts.all(), f"{name} lasts as long when corrected")
+        expect((worst[1:] <= 2 * worst[0] + _ROUND_OFF).all(), f"{name} is no worse when corrected")
+        yield row(
+            name, measure, *worst.max(axis=1), ", ".join(f"{t:.3g}" for t in ends.min(axis=1))
+        )

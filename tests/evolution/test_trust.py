@@ -20,16 +20,16 @@ def test_the_verdicts_of_check(cli, modes, shape, verdict):
 
 
 def test_a_coarse_run_is_not_trusted_to_its_end_and_a_fine_one_is(cli):
-    flags = ("--n", 10, "--A", "1e-3,0.15", "--dt", 0.2, "--t-end", 8, "--method", "projected")
+    flags = ("--n", 12, "--A", "1e-3,0.15", "--dt", 0.4, "--t-end", 16, "--method", "projected")
     status, said, _ = cli("run", *flags, "--out", "run")
     run = offshell.load_run("run")
     assert status == 0 and run.status == ("finished", "finished") and "trusted" in said
-    assert run.members["t_trusted"][0] == 8 and run.members["t_trusted"][1] < 6
+    assert run.members["t_trusted"][0] == 16 and 6 < run.members["t_trusted"][1] < 16
 
 
 def test_a_blow_up_of_flat_spacetime_is_unstable():
-    data = offshell.initial_data("gauge-wave", n=(16, 1, 1), amplitude=0.5)
-    assert offshell.evolve(data, method="free", dt=0.2, t_end=40).status == ("unstable",)
+    data = offshell.initial_data("shifted-gauge-wave")
+    assert offshell.evolve(data, method="free", dt=0.02, t_end=15).status == ("unstable",)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_round_off_does_not_drive_a_faint_wave(method):
 def test_the_error_bar_covers_the_true_error(settings):
     run = offshell.run(**settings, method="free", out="run")
     table = offshell.converge("run")
-    (bar,) = table["error_bar"][table["observable"] == "g"]
+    (bar,) = table["error"][table["observable"] == "metric"]
     assert bar / 30 < run.norms["error"][0, -1] < 3 * bar
     assert (run.path / "convergence.png").exists()
-    np.testing.assert_array_equal(offshell.converge("run")["error_bar"], table["error_bar"])
+    np.testing.assert_array_equal(offshell.converge("run")["error"], table["error"])

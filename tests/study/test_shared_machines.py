@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,9 +19,10 @@ from torch_offshell.evolution import schedule
 from torch_offshell.numerics import limits
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.kernels.cache import cache_folder
-from torch_offshell.study import doctor
+from torch_offshell.study import doctor, session
 from torch_offshell.study.execution import cores
 from torch_offshell.study.execution.job import Job, survey
+from torch_offshell.study.execution.runner import Runner
 
 SMALL = {"n": 8, "A": [0.01, 0.02, 0.03], "t_end": 0.2, "method": "free", "tensorboard_members": 1}
 LONG = "--data gauge-wave --n 16,1,1 --dt 0.01 --method free --t-end 2000 --out run".split()
@@ -135,13 +137,23 @@ def test_compiled_code_is_not_kept_where_others_can_write(monkeypatch):
             cache_folder()
 
 
-def test_the_time_limit_stops_with_a_checkpoint(cli):
-    status, _, said = cli("run", *LONG, "--max-wall-time", "0:03")
-    assert status == 1 and "time limit is near" in said and "offshell resume run" in said
-    reached = offshell.load_run("run").members["t_final"][0]
-    with pytest.raises(offshell.Stopped, match="time limit"):
-        offshell.resume("run", max_wall_time="3s")
-    assert 0 < reached < offshell.load_run("run").members["t_final"][0]
+def test_the_time_limit_stops_with_a_checkpoint(cli, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() - 3600)
+    with monkeypatch.context() as patch:
+        patch.setattr(session, "time", clock)
+        status, _, said = cli("run", *LONG, "--max-wall-time", "1:00:00")
+    assert status == 1 and "raise it" in said and "offshell resume run" in said
+    enter = Runner._enter
+
+    def slowly(runner, chunk, leg):
+        enter(runner, chunk, leg)
+        if leg.batch.step > 0:
+            runner.stop._expire(can_signal=True)
+
+    monkeypatch.setattr(Runner, "_enter", slowly)
+    with pytest.raises(offshell.Stopped, match="time limit is near"):
+        offshell.resume("run", max_wall_time="2h")
+    assert offshell.load_run("run").members["t_final"][0] == 1
 
 
 @linux

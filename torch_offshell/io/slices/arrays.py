@@ -118,8 +118,9 @@ def read_matlab(request: Request) -> Contents | None:
         if name in ("box", "format") or native.describes_matter(name):
             contents.arrays[name] = array.squeeze()
         else:
-            leading = {"g": 5, "K": 5 * ("chi" not in contents.arrays), "beta": 4}.get(name, 3)
-            axes = max(3, leading if array.shape[0] == 3 else 0)
+            is_tensor = name == "g" or (name == "K" and "chi" not in contents.arrays)
+            indices = {3: 2, 6: 1} if is_tensor else {3: int(name in ("beta", "vel"))}
+            axes = 3 + indices.get(array.shape[0], 0)
             contents.arrays[name] = array.reshape(*array.shape, *(1,) * (axes - array.ndim))
     return contents
 

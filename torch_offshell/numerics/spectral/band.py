@@ -189,5 +189,5 @@ def _mix(matrix: Tensor, values: Tensor) -> Tensor:
 def _multiply(matrix: Tensor, columns: Tensor) -> Tensor:
     """Return matrix @ columns[i] for each i."""
     if columns.shape[2] == 1:
-        return torch.mm(columns[:, :, 0], matrix.T)
+        return torch.mm(columns[:, :, 0], matrix.T)[:, :, None]
     return torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)

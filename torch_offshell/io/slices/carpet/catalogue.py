@@ -50,7 +50,7 @@ class Output:
 
 
 def _set_of(path: Path) -> Path:
-    return path.with_name(_PROCESS.sub("", path.name))
+    return path.parent / _PROCESS.sub("", path.name)
 
 
 def _candidates(path: Path) -> list[Path]:
