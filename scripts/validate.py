@@ -36,6 +36,7 @@ CHECKS = [
     cosmology.against_aurel,
     cosmology.law_with_matter,
     cosmology.inflation,
+    cosmology.inflation_map,
     cosmology.contraction,
     kills.kills,
     testbeds.testbeds,

@@ -7,7 +7,7 @@ import torch
 
 import torch_offshell as offshell
 
-from .common import deviation, expect, header, row, study
+from .common import DOCS, deviation, expect, header, row, study
 from .sweeps import random_slice
 
 _CORRECTED = "paper,discrete,projected"
@@ -24,7 +24,9 @@ def exact_matter() -> Iterator[str]:
             def error(points: int, dt: float, name: str = name, axis: str = axis) -> float:
                 n = [points if other == axis else 1 for other in "xyz"]
                 data = offshell.initial_data(name, n=n, direction=axis)
-                return offshell.evolve(data, t_end=1, dt=dt).norms["error"].max().item()
+                return (
+                    offshell.evolve(data, t_end=1, dt=dt, compile="on").norms["error"].max().item()
+                )
 
             errors = [error(points, 0.004) for points in (8, 16, 32)]
             order = np.log2(error(32, 0.04) / error(32, 0.02))
@@ -108,6 +110,17 @@ def inflation() -> Iterator[str]:
         expect(roughness > 5 and efolds[-1] > 50 and worst < 1e-5 and most <= 10, "it inflates")
         yield row(f"× {L:g}", f"{roughness:.1f}", f"{efolds[-1]:.12f}", worst, f"{most:.1f}")
     expect(np.ptp(efolds) < 1e-9, "the units change no e-folds")
+
+
+def inflation_map() -> Iterator[str]:
+    """Run the bundled inflation, and draw the manual's map. Four minutes."""
+    run = study("inflation-map", "inflation")
+    inflated, trusted = run.members["efolds"] > 20, run.members["t_trusted"]
+    expect(0 < inflated.sum() < len(inflated), "some members inflate, and some do not")
+    (DOCS / "inflation.png").write_bytes((run.path / "map.png").read_bytes())
+    yield header("Members", "Finished", "Reach 20 e-folds", "Trusted to their end")
+    whole = (trusted >= run.members["t_final"]).sum()
+    yield row(len(inflated), run.status.count("finished"), inflated.sum(), whole)
 
 
 def contraction() -> Iterator[str]:

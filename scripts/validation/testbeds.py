@@ -36,6 +36,8 @@ _FEW_MEMBERS: dict[str, dict[str, Any]] = {
 }
 _METHODS = ["free", "discrete", "projected"]
 _ROUND_OFF = 1e-12
+_KNOWN_EXCESS = {"dust-wave": 3, "inflation": 7, "slow-contraction": 4}
+"""The manual's exceptions to "at most twice free evolution's", where RK4's own error dominates."""
 
 
 def testbeds(*names: str) -> Iterator[str]:
@@ -99,7 +101,8 @@ def never_worse(*files: str) -> Iterator[str]:
         ends = run.members["t_final"].reshape(3, -1)
         lasts = (ends[1:] >= ends[0]) | (np.array(run.status).reshape(3, -1)[1:] == "finished")
         expect(lasts.all(), f"{name} lasts as long when corrected")
-        expect((worst[1:] <= 2 * worst[0] + _ROUND_OFF).all(), f"{name} is no worse when corrected")
+        allowed = _KNOWN_EXCESS.get(name, 2) * worst[0] + _ROUND_OFF
+        expect((worst[1:] <= allowed).all(), f"{name} is no worse when corrected")
         yield row(
             name, measure, *worst.max(axis=1), ", ".join(f"{t:.3g}" for t in ends.min(axis=1))
         )

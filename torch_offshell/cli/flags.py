@@ -136,6 +136,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """Write a section for each group."""
         records = {each.name: each.get_help_record(ctx) for each in self.get_params(ctx)}
-        for title, group in {**GROUPS, "Help": ["help"]}.items():
+        others = [name for name in records if name not in FLAGS]
+        for title, group in {**GROUPS, "Help": others}.items():
             with formatter.section(title):
                 formatter.write_dl([record for name in group if (record := records.get(name))])

@@ -96,7 +96,8 @@ def _attention(run: Run) -> Iterable[str]:
     if len(doubtful := doubted(run)):
         yield (
             f"Member {_listed(doubtful)} cannot be trusted to the end, the first not past t = "
-            f"{trusted[doubtful].min():g}: the grid is too coarse or the violation too large."
+            f"{trusted[doubtful].min():g}: the grid is too coarse or the violation too large. "
+            "Raise --n, or use --n auto."
         )
     # Solved data is always on its floor, which then thwarts no law.
     has_violation = run.norms["inside_h"][:, 0] + run.norms["inside_m"][:, 0] > 1e3 * (

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels.kernel import Kernel
-from torch_offshell.relativity.layout import Layout, State
+from torch_offshell.relativity.dissipation import dissipation
+from torch_offshell.relativity.layout import GEOMETRY, Layout, State
 from torch_offshell.relativity.part import Part
 from torch_offshell.relativity.riemann import christoffel, contracted
 from torch_offshell.relativity.stage import Stage
@@ -74,6 +75,8 @@ def field_rates(stage: Stage) -> Tensor:
         along_g = _lie_derivative(curvature.g, curvature.metric_gradient, *shift)
         along_K = _lie_derivative(curvature.K, stage.grid.gradient(curvature.K), *shift)
         rates = rates + torch.cat(along_g + along_K)
+    if system.shift.dissipates:
+        rates = rates + dissipation(stage, Layout(GEOMETRY))
     return rates
 
 
@@ -107,6 +110,8 @@ def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:
     for part in parts:
         for name, rate in part.rates(stage).items():
             rates[name].copy_(rate)
+    if stage.system.shift.dissipates:
+        rates.packed.add_(dissipation(stage, layout))
     return rates
 
 

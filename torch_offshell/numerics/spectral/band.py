@@ -34,6 +34,7 @@ class Band:
     Coefficients (`_hat`) are flat real vectors, the amplitudes of cos(k·x) and sin(k·x). They are
     scaled so that entry 0 is the field's mean and their sum of squares is its mean square.
     `wave_vectors` has the shape (3, coefficient). Entries with the same ±k share one amplitude.
+    `reach` is each |k_a| over the largest one kept.
 
     Each axis is expanded in its own cosines and sines, by real products. The addition theorems
     then turn those products of one-dimensional waves into plane waves.
@@ -53,6 +54,8 @@ class Band:
         signs, mixing = _plane_waves(self._axes)
         self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
         self.is_uniform = (self.wave_vectors == 0).all(0)
+        edge = to_device([k or 1.0 for k in self.largest_wave_numbers], positive)
+        self.reach = self.wave_vectors.abs() / edge[:, None]
         self._mixing = to_device(mixing, positive)
         self._matrices = {
             (transform.__name__, axis): transform(grid.identity(length), axis).T.contiguous()
@@ -111,8 +114,7 @@ class Band:
         Variation under `floor` times the field's mean counts as smooth.
         """
         field_hat = self.analyse(field[None])[:, 0]
-        edge = to_device([k or 1.0 for k in self.largest_wave_numbers], field_hat)
-        reach = (self.wave_vectors.abs() / edge[:, None]).amax(0)
+        reach = self.reach.amax(0)
         slopes = field_hat * reach
         whole, outer = (
             torch.linalg.vector_norm(s, dim=1) for s in (slopes, slopes * (reach > 2 / 3))

@@ -83,12 +83,17 @@ class Correction:
         return torch.linalg.vector_norm(self._as_rows(demand_hat), dim=1)
 
     def solve(
-        self, rates: Tensor, demand_hat: Tensor, solver: Solver, guess: Guess | None = None
+        self,
+        rates: Tensor,
+        demand_hat: Tensor,
+        solver: Solver,
+        guess: Guess | None = None,
+        drives_mean_momentum: bool = True,
     ) -> tuple[Tensor, SolveReport, Tensor]:
         """Do `apply_to` from coefficients, and return the unmet part of the mean of H as well."""
         means, b = demand_hat[:, :, 0].clone(), self._as_rows(demand_hat)
-        is_solved = self.unknowns.solves_mean_momentum
-        driven = None if is_solved else self._drive_mean_momentum(means, b, solver)
+        is_driven = drives_mean_momentum and not self.unknowns.solves_mean_momentum
+        driven = self._drive_mean_momentum(means, b, solver) if is_driven else None
         if driven:
             b, means = b - driven.rows, means - driven.means
         solution = solver(self._apply, b, guess, self.unknowns.second_level())

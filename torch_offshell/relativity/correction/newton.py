@@ -21,8 +21,12 @@ _FORCING = 1e3
 _GOAL = 10
 """It ends within this many tolerances of the target, relative to the target."""
 
+_OF_CHANGE, _ALWAYS_ALLOWED = 0.2, 1e-4
+"""A miss is the next step's start, so a loose tolerance could let the violation creep up. It must
+be within a share of the law's change in the step, or else within a tiny share of the target."""
+
 _BESIDE_TRUNCATION = 1e-3
-"""Nor does it go below this share of the violation that is outside the band."""
+"""Nor does it go below this share of the violation outside the band, unless `_FORCING` is less."""
 
 
 def _constraints(stage: Stage) -> Tensor:
@@ -34,18 +38,22 @@ def _linearised(stage: Stage) -> tuple[Tensor, Tensor | None, Tensor, Correction
     return stage.constraints, dilution(stage), above_round_off(stage), correction
 
 
-def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, SolveReport]:
-    """Move g_ab and K_ab until the constraints are on the target, within the band.
+def project_onto(
+    start: Tensor, target: Tensor, stage: Stage, duration: Array
+) -> tuple[Stage, SolveReport]:
+    """Move g_ab and K_ab until the constraints, which began at `start`, are on the target.
 
-    Every step uses the first one's operator. The report counts them all as one solve, and gives
-    the obstruction as a rate over the `duration`.
+    Every step uses the first one's operator, and only the first drives the mean of M_a. The report
+    counts them all as one solve, and gives the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
     constraints, rates, weight, correction = stage.evaluate(_linearised)
     if rates is not None:
         target = target * (rates * to_device(duration, target).view(-1, 1, 1, 1)).exp()
     miss_hat = band.analyse(miss := target - constraints)
-    first, goal = _distance_and_goal(correction, miss, miss_hat, target, system.solver.tolerance)
+    first, goal = _distance_and_goal(
+        correction, miss, miss_hat, target, target - start, system.solver.tolerance
+    )
     distance, active = first, (first > goal) & (to_host(weight.flatten()) > 0.5)
     nothing, counts = torch.zeros_like(stage.curvature.fields), np.zeros(len(first), dtype=np.int64)
     total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
@@ -60,7 +68,7 @@ def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, 
         solver = replace(
             system.solver, forcing=None if is_tracked else np.where(active, forcing, 1)
         )
-        change, report, unmet = correction.solve(nothing, miss_hat, solver)
+        change, report, unmet = correction.solve(nothing, miss_hat, solver, None, not step)
         total = total.followed_by(report, active)
         if not step and report.obstruction is not None:  # What is unmet is not asked for again.
             target = torch.cat([target[:1] - unmet.view(-1, 1, 1, 1), target[1:]])
@@ -81,22 +89,29 @@ def project_onto(target: Tensor, stage: Stage, duration: Array) -> tuple[Stage, 
 
 
 def _moved(stage: Stage, change: Tensor, target: Tensor) -> tuple[Stage, Tensor]:
-    """Return the changed stage and its miss. Only the first step drives the mean of M_a."""
+    """Return the changed stage and its miss."""
     moved = stage.with_geometry(stage.curvature.fields + change)
-    miss_hat = stage.system.band.analyse(target - moved.evaluate(_constraints))
-    miss_hat[:, 1:, 0] = 0
-    return moved, miss_hat
+    return moved, stage.system.band.analyse(target - moved.evaluate(_constraints))
 
 
 def _distance_and_goal(
-    correction: Correction, miss: Tensor, miss_hat: Tensor, target: Tensor, tolerance: float
+    correction: Correction,
+    miss: Tensor,
+    miss_hat: Tensor,
+    target: Tensor,
+    change: Tensor,
+    tolerance: float,
 ) -> tuple[Array, Array]:
     scales = correction.unknowns.row_scales[:, :, 0].T / target[0, 0].numel() ** 0.5
 
     def length(fields: Tensor) -> Tensor:
         return torch.linalg.vector_norm(torch.linalg.vector_norm(fields, dim=SPACE) * scales, dim=0)
 
-    lengths = torch.stack([correction.length(miss_hat), length(miss), length(target)])
-    distance, whole, aim = to_host(lengths)
+    lengths = torch.stack([correction.length(miss_hat), *map(length, (miss, target, change))])
+    distance, whole, aim, changed = to_host(lengths)
+    goal = np.minimum(
+        _GOAL * tolerance * aim, np.maximum(_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim)
+    )
     outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
-    return distance, np.maximum(_GOAL * tolerance * aim, _BESIDE_TRUNCATION * outside)
+    share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
+    return distance, np.maximum(goal, share * outside)

@@ -28,10 +28,11 @@ class Gauge(Part):
 
     Attributes:
         is_trivial: Whether it is α = 1, or β = 0, so that the equations can drop its terms.
+        dissipates: Whether, as a shift, it needs the `dissipation` of all fields.
         parameters: The defaults of what it reads by `stage.parameter`. A study can sweep them.
     """
 
-    is_trivial = False
+    is_trivial = dissipates = False
     parameters: dict[str, float] = {}  # noqa: RUF012 (never changed)
 
     def prescribe(self, stage: Stage) -> Tensor | Solved | None:

@@ -52,7 +52,7 @@ class Projected(Free):
         outcome, target = integrate(opening, stride, rates, start, first)
         if law.solution:
             target = law.evolved(C, outcome.end, stride.size)
-        end, report = project_onto(target, outcome.end, stride.size)
+        end, report = project_onto(C, target, outcome.end, stride.size)
         return outcome._replace(end=end, solves=[report])
 
 
