@@ -1,10 +1,10 @@
 """Run the benchmarks, and print the tables of docs/performance.md. Keep the machine idle.
 
-python scripts/benchmark.py                     # everything: about half an hour
+python scripts/benchmark.py                     # everything: about twenty minutes
 python scripts/benchmark.py throughput --device cuda
 """
 
-from benchmarks import profile, rivals, scaling
+from benchmarks import rivals, scaling
 from chooser import print_chosen
 
 from torch_offshell.process import keep_freed_memory, prepare_process
@@ -12,7 +12,9 @@ from torch_offshell.process import keep_freed_memory, prepare_process
 BENCHMARKS = [
     rivals.throughput,
     rivals.accuracy,
-    profile.profile,
+    rivals.studies,
+    rivals.long_wave,
+    scaling.matter,
     scaling.scaling,
     scaling.memory,
     scaling.ensembles,

@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 TESTED_TORCH = "torch==2.13.0"
-EXTRAS = {"offshell": "", "tensorboard": "", "ruff": "[lint,cluster]", "mypy": "[lint,cluster]"}
+EXTRAS = {"offshell": "", "tensorboard": "", "ruff": "[lint,test]", "mypy": "[lint,test]"}
 
 
 def install(extras: str) -> None:

@@ -41,8 +41,14 @@ def test_the_readmes_law_is_followed():
 
 
 def test_the_readmes_commands_run(cli):
+    Path("study.toml").write_text(blocks("README.md", "toml")[0])
     lines = blocks("README.md", "sh")[1].splitlines()
-    assert [cli(*shlex.split(line)[1:])[::2] for line in lines] == [(0, "")] * 3
+    assert [cli(*shlex.split(line)[1:])[::2] for line in lines] == [(0, "")] * 4
+
+
+def test_the_cosmology_pages_study_is_the_bundled_one():
+    Path("study.toml").write_text(blocks("docs/cosmology.md", "toml")[0])
+    assert load("study.toml", {}) == load("inflation", {})
 
 
 def test_the_api_pages_examples_hold():

@@ -1,5 +1,7 @@
 """Whatever is registered works, so that a new file is tested without a new test."""
 
+import tomllib
+
 import pytest
 import torch
 
@@ -12,6 +14,7 @@ from torch_offshell.relativity.laws import LAWS
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.bundled import bundled_studies
+from torch_offshell.study.settings.values import parse_values
 
 CHOICES = {"method": METHODS, "slicing": SLICINGS, "shift": SHIFTS}
 
@@ -56,7 +59,9 @@ def test_every_spacetime_evolves_as_its_exact_solution_says(name):
 
 @pytest.mark.parametrize("name", bundled_studies())
 def test_every_bundled_study_runs(name):
-    assert set(offshell.run(name, t_end=0.01).status) == {"finished"}
+    own = tomllib.loads(bundled_studies()[name].read_text(encoding="utf-8")).get("parameters", {})
+    last = {key: parse_values(key, values)[-1] for key, values in own.items()}
+    assert set(offshell.run(name, t_end=0.01, parameters=last).status) == {"finished"}
 
 
 @pytest.mark.parametrize("name", OBSERVABLES)

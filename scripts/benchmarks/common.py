@@ -31,11 +31,16 @@ def flags(device: str, method: str, members: int, steps: int, n: int = 20) -> li
     return f"run {ensemble} --method {method} --device {device} --compile on".split()
 
 
-def member_step(arguments: list[str]) -> tuple[float, float]:
-    """Return the seconds and iterations of a member-step in a whole run, with all its outputs."""
+def timed_run(arguments: list[str]) -> tuple[float, offshell.Run]:
+    """Return the seconds and the results of a whole run, with all its outputs."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        elapsed = seconds(lambda: main([*arguments, "--out", folder]))
-        iterations = offshell.load_run(folder).norms["iterations"][:, 1:]
+        return seconds(lambda: main([*arguments, "--out", folder])), offshell.load_run(folder)
+
+
+def member_step(arguments: list[str]) -> tuple[float, float]:
+    """Return the seconds and iterations of a member-step in a whole run."""
+    elapsed, run = timed_run(arguments)
+    iterations = run.norms["iterations"][:, 1:]
     return elapsed / iterations.size, float(iterations.mean())
 
 

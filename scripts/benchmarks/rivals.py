@@ -1,24 +1,31 @@
-"""Side by side with the NumPy and SciPy baseline and with pynr."""
+"""Side by side with the NumPy and SciPy baseline, with pynr, and with the first release."""
 
-import itertools
 import statistics
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from baseline import Baseline
 from peer import Peer
-from validation.common import header, row
+from validation.common import deviation, header, row
+from validation.release import released
 
 import torch_offshell as offshell
 
-from .common import METHODS, flags, member_step, seconds
-from .profile import Work, multiply_rate
+from .common import METHODS, flags, member_step, seconds, timed_run
 
-_ACCURACY = 2e-7
-_ROUNDS = 3
+_PAPER_STEPS, _MEMBERS = 300, 64
+_FAST = {
+    "`projected` on 20³": "--scheme dop853 --dt 0.3",
+    "`projected`, `--n auto --accuracy 1e-6`": "--n auto --accuracy 1e-6",
+}
+_PEER_POINTS, _PEER_STEPS, _ACCURACY = 80, 100, 2e-7
+"""pynr needs this grid and these steps of 0.04 to reach t = 4 with that error."""
 
 
 def _baseline_step() -> float:
@@ -27,65 +34,92 @@ def _baseline_step() -> float:
     return seconds(lambda: baseline.step(baseline.step(baseline.step(state)))) / 3
 
 
-def _peer_step(n: int, steps: int, folder: str) -> tuple[float, Peer]:
-    peer = Peer(offshell.initial_data(n=n, device="cpu"), 0.04, Path(folder))
-    peer.step(1)  # Numba compiles here.
-    return seconds(lambda: peer.step(steps - 1)) / (steps - 1), peer
+def _peer_step(n: int, steps: int) -> tuple[float, np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        peer = Peer(offshell.initial_data(n=n, device="cpu"), 0.04, Path(folder))
+        peer.step(1)  # Numba compiles here.
+        return seconds(lambda: peer.step(steps - 1)) / (steps - 1), peer.fields()
+
+
+def _between(rival: Callable[[], float], ours: Callable[[], tuple]) -> tuple[float, tuple]:
+    before, result = rival(), ours()
+    return (before + rival()) / 2, result
 
 
 def throughput(device: str) -> Iterator[str]:
-    """Time 16 members of 20³ to t = 12 between two timings of the rival. Show the median round."""
-    warm_up = sum(seconds(lambda m=m: member_step(flags(device, m, 1, 1))) for m in METHODS)
-    yield f"Compiling, or loading from the cache, took {warm_up:.0f} s and is left out.\n"
-    yield header("Member-step", "Ours", "Rival", "Ratio", "Share of the matrix-multiply rate")
-    with tempfile.TemporaryDirectory() as folder:
-        for method in METHODS:
-            rival = (lambda: _peer_step(20, 60, folder)[0]) if method == "free" else _baseline_step
-            rounds, before = [], rival()
-            for _ in range(_ROUNDS):
-                (ours, _), after = member_step(flags(device, method, 16, 300)), rival()
-                theirs, before = (before + after) / 2, after
-                rounds.append((theirs / ours, ours, theirs, multiply_rate(device)))
-            rounds.sort()
-            ratio, ours, theirs, rate = rounds[_ROUNDS // 2]
-            yield row(
-                method,
-                f"{1e3 * ours:.1f} ms",
-                f"{'pynr' if method == 'free' else 'baseline'}, {1e3 * theirs:.0f} ms",
-                f"{ratio:.3g} ({rounds[0][0]:.3g} to {rounds[-1][0]:.3g})",
-                f"{Work(device, method).operations / ours / rate:.0%} of {rate / 1e9:.0f} GFLOP/s",
-            )
+    """Time 16 members of 20³ to t = 12, between two timings of the rival."""
+    yield header("Member-step", "Ours", "Rival", "Ratio")
+    for method in METHODS:
+        member_step(flags(device, method, 1, 1))  # Compiles.
+        rival = (lambda: _peer_step(20, 60)[0]) if method == "free" else _baseline_step
+        run = partial(member_step, flags(device, method, 16, _PAPER_STEPS))
+        theirs, (ours, _) = _between(rival, run)
+        name = "pynr" if method == "free" else "baseline"
+        times = f"{1e3 * ours:.1f} ms", f"{name}, {1e3 * theirs:.0f} ms"
+        yield row(f"`{method}`", *times, f"{theirs / ours:.3g}")
 
 
-def accuracy(device: str) -> Iterator[str]:
+def studies(device: str) -> Iterator[str]:
+    """Time 64 members of the paper's data to t = 12, against 300 steps of the baseline each."""
+    yield header("Study", "Off the law", "For a member", "Baseline", "Ratio")
+    for label, own in _FAST.items():
+        command = f"run --method projected --device {device} --compile on {own}".split()
+        timed_run([*command, "--t-end", "0.6"])
+        whole = partial(timed_run, [*command, "--A", f"0.019:0.021:{_MEMBERS}"])
+        step, (elapsed, run) = _between(_baseline_step, whole)
+        off = max(deviation(norm, run.t).max() for norm in (run.l2_h, run.l2_m))
+        ours, theirs = elapsed / _MEMBERS, _PAPER_STEPS * step
+        yield row(label, off, f"{ours:.2f} s", f"{theirs:.0f} s", f"{theirs / ours:.0f}")
+
+
+def accuracy(steps: str = str(_PEER_STEPS), *, device: str) -> Iterator[str]:
     """Time free evolution to t = 4 with fields right to 2e-7, against a finer run of ours.
 
-    Ours takes the quickest grid and step that are accurate enough.
+    With fewer `steps`, pynr's time is scaled up from those, and its error is not known.
     """
 
-    def ours(n: int, dt: float) -> offshell.Slice:
-        data = offshell.initial_data(n=n, device=device)
-        return offshell.evolve(data, t_end=4, dt=dt, method="free", compile="on").final
+    def ours(**options: object) -> offshell.Slice:
+        data = offshell.initial_data(n=24, device=device)
+        return offshell.evolve(data, t_end=4, method="free", compile="on", **options).final
 
     def on_fine_grid(data: offshell.Slice) -> np.ndarray:
-        fine = data.resample(80)
+        fine = data.resample(_PEER_POINTS)
         return torch.cat([fine.g, fine.K]).cpu().numpy()
 
-    reference = on_fine_grid(ours(24, 0.01))
-    choices = itertools.product((12, 14, 16, 20), (0.04, 0.05, 0.08, 0.1))
-    errors = {choice: np.abs(on_fine_grid(ours(*choice)) - reference).max() for choice in choices}
+    chosen = partial(ours, n="auto", accuracy=_ACCURACY, dt=1)
+    reference = on_fine_grid(ours(dt=0.01))
+    error = np.abs(on_fine_grid(chosen()) - reference).max()
+    time, (step, fields) = _between(
+        lambda: statistics.median(seconds(lambda: chosen().g.sum().item()) for _ in range(5)),
+        partial(_peer_step, _PEER_POINTS, int(steps)),
+    )
+    theirs = _PEER_STEPS * step
+    their_error = np.abs(fields - reference).max() if int(steps) == _PEER_STEPS else ""
+    yield header("Code", "Largest error", "Time", "Ratio")
+    yield row("pynr on 80³, dt = 0.04", their_error, f"{theirs:.0f} s", 1)
+    yield row('ours, `n="auto", accuracy=2e-7`', error, f"{time:.2f} s", f"{theirs / time:.0f}")
 
-    def elapsed(n: int, dt: float, repeats: int) -> float:
-        return statistics.median(
-            seconds(lambda: ours(n, dt).g.sum().item()) for _ in range(repeats)
-        )
 
-    good = [choice for choice, error in errors.items() if error < _ACCURACY]
-    n, dt = min(good, key=lambda choice: elapsed(*choice, 1))
-    before = elapsed(n, dt, 9)
-    with tempfile.TemporaryDirectory() as folder:
-        step, peer = _peer_step(80, 100, folder)
-    time, theirs = (before + elapsed(n, dt, 9)) / 2, 100 * step
-    yield header("Code", "Grid", "dt", "Largest error", "Time", "Ratio")
-    yield row("pynr", "80³", "0.04", np.abs(peer.fields() - reference).max(), f"{theirs:.0f} s", 1)
-    yield row("ours", f"{n}³", f"{dt}", errors[n, dt], f"{time:.2f} s", f"{theirs / time:.0f}")
+def long_wave(device: str) -> Iterator[str]:
+    """Time 100 crossings of the noisy gauge wave of amplitude 0.5, as whole commands."""
+    wave = "run --data gauge-wave --amplitude 0.5 --noise 1e-10 --tolerance 0.05 --compile on"
+    yield header("Code", "Error", "Time", "Ratio")
+    times = []
+    with released() as (old, environment), tempfile.TemporaryDirectory() as folder:
+        new = [sys.executable, "-m", "torch_offshell"]
+        for label, command, own, variables in (
+            ("release 0.1, `discrete`", old, "--dt 0.0055", environment),
+            ("`projected`, `dop853`", new, "--dt 0.025 --method projected --scheme dop853", None),
+        ):
+            for t_end in ("0.1", "100"):  # The first compiles.
+                out = Path(folder, f"{len(times)}-{t_end}")
+                arguments = [
+                    *f"{wave} {own} --device {device} --t-end {t_end}".split(),
+                    "--out",
+                    out,
+                ]
+                options = {"env": variables, "check": True, "capture_output": True}
+                elapsed = seconds(partial(subprocess.run, [*command, *arguments], **options))
+            times.append(elapsed)
+            error = offshell.load_run(out).norms["error"].max()
+            yield row(label, error, f"{elapsed:.0f} s", f"{times[0] / elapsed:.1f}")

@@ -18,22 +18,29 @@ def scaling(device: str) -> Iterator[str]:
     """Time the method discrete for 30 steps."""
     member_step(flags(device, "discrete", 1, 1))
     yield header("Members", "Grid", "Member-step", "For each point", "Iterations")
-    for members, n in ((16, 20), (160, 20), (2, 64)):
+    for members, n in ((16, 20), (96, 20), (2, 64)):
         step, iterations = member_step(flags(device, "discrete", members, 30, n))
         cells = f"{1e3 * step:.1f} ms", f"{1e6 * step / n**3:.2f} µs", f"{iterations:.2f}"
         yield row(members, f"{n}³", *cells)
+
+
+def matter(device: str) -> Iterator[str]:
+    """Time 8 members for 100 steps with a faint scalar field, between two runs in vacuum."""
+    scalar = ["--potential", "phi^2 / 2", "--initial", "phi=1e-3 * (cos(x) + cos(y) + cos(z))"]
+    yield header("Method", "Vacuum", "With a scalar field", "Ratio")
+    for method in ("free", "discrete"):
+        member_step([*flags(device, method, 1, 1), *scalar])
+        vacuum = flags(device, method, 8, 100)
+        before, own, after = (member_step(each)[0] for each in (vacuum, vacuum + scalar, vacuum))
+        times = (f"{1e3 * time:.1f} ms" for time in ((before + after) / 2, own))
+        yield row(f"`{method}`", *times, f"{2 * own / (before + after):.2f}")
 
 
 def memory(device: str) -> Iterator[str]:
     """Measure the peak resident memory of whole runs of the method discrete."""
     _, empty = in_child(flags(device, "discrete", 1, 1, 8))
     yield header("Members", "Grid", "Steps", "Peak", "Above a run on 8³")
-    for members, n, steps in (
-        (1, 64, 8),
-        (1, 64, 40),
-        (1, 64, 100),
-        (1000, 20, 2),
-    ):
+    for members, n, steps in ((1, 64, 20), (1000, 20, 2)):
         _, peak = in_child(flags(device, "discrete", members, steps, n))
         extra = f"{(peak - empty) / n**3 / 1e3:.2f} kB a point"
         if members > 1:
@@ -68,8 +75,7 @@ def startup(device: str) -> Iterator[str]:
         ):
             command = ["run", "paper", "--device", device, *arguments]
             command += ["--compile", "on"] if arguments else []
-            # The precompiled header is kept under TMPDIR, apart from the cache.
-            elapsed, _ = in_child(command, TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache)
+            elapsed, _ = in_child(command, OFFSHELL_CACHE_DIR=cache)
             yield row(label, f"{elapsed:.0f} s")
 
 

@@ -62,7 +62,7 @@ def test_the_report_is_one_page_with_the_reasons(run):
     page = (run.path / "report.html").read_text(encoding="utf-8")
     markup = re.sub(r"<script\b.*?</script>", "", page, flags=re.S)
     assert not re.findall(r'(?:src|href)="(?!data:)', markup)
-    assert "paper, over A and eps1" in page
+    assert "of <b>paper</b>" in page
     assert run.members["reason"][0] in page
 
 

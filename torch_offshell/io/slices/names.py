@@ -17,8 +17,8 @@ CONFORMAL_METRIC, TRACELESS = components("h", "123"), components("A", "123")
 SHIFT, VELOCITY = ["betax", "betay", "betaz"], ["vx", "vy", "vz"]
 
 _OTHERS = {
-    "g": ["gammadown3", "gamma", "metric"],
-    "K": ["Kdown3", "curv"],
+    "g": ["gammadown3"],
+    "K": ["Kdown3"],
     "alpha": ["alp", "lapse"],
     "beta": ["betaup3", "shift"],
     "box": ["L"],

@@ -62,7 +62,7 @@ def _latest(
         except Incomplete as error:
             failures.append(error)
         else:
-            note = f"Iteration {last} is incomplete, so an earlier one is wanted (--iteration)."
+            note = f"Iteration {last} is incomplete, so an earlier one is read (--iteration)."
             contents.assumed += [note] * bool(failures)
             return contents
     raise failures[0]
