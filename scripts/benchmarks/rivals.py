@@ -109,7 +109,12 @@ def long_wave(device: str) -> Iterator[str]:
         new = [sys.executable, "-m", "torch_offshell"]
         for label, command, own, variables in (
             ("release 0.1, `discrete`", old, "--dt 0.0055", environment),
-            ("`projected`, `dop853`", new, "--dt 0.025 --method projected --scheme dop853", None),
+            (
+                "`projected`, `dop853`, the shift `harmonic`",
+                new,
+                "--dt 0.1 --method projected --scheme dop853 --shift harmonic",
+                None,
+            ),
         ):
             for t_end in ("0.1", "100"):  # The first compiles.
                 out = Path(folder, f"{len(times)}-{t_end}")

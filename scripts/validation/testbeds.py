@@ -14,13 +14,17 @@ from .common import expect, header, row, study
 
 # Without noise the one-dimensional gauge waves satisfy the constraints exactly. With noise and no
 # amplitude, the gauge wave is the robust stability test.
-_NOISY = {"noise": 1e-10, "dt": 0.025}
+_NOISY = {"noise": 1e-10, "dt": 0.1}
 _DIAGONAL = _NOISY | {"direction": "xy", "t_end": 100, "amplitude": 0.1, "n": [24, 24, 1]}
 TESTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "gauge-wave": ("gauge-wave", _NOISY | {"amplitude": [0, 0.1, 0.5]}),
+    "gauge-wave": ("gauge-wave", _NOISY | {"amplitude": [0, 0.1, 0.5], "shift": "harmonic"}),
+    "free-gauge-wave": (
+        "gauge-wave",
+        {"noise": 1e-10, "amplitude": 0.5, "method": "free", "scheme": "rk4", "dt": 0.0055},
+    ),
     "shifted-gauge-wave": ("shifted-gauge-wave", _NOISY),
-    "linear-wave": ("linear-wave", {"dt": 0.05}),
-    "gowdy-expanding": ("gowdy-expanding", {"dt": 0.025, "n": [1, 1, 48], "t_end": 300}),
+    "linear-wave": ("linear-wave", {"dt": 0.1}),
+    "gowdy-expanding": ("gowdy-expanding", {"dt": 0.1, "n": [1, 1, 48], "t_end": 300}),
     "gowdy-collapsing": ("gowdy-collapsing", {}),
     "kasner": ("kasner", {"dt": 0.2}),
     "diagonal-gauge-wave": ("gauge-wave", _DIAGONAL),
@@ -41,10 +45,10 @@ _KNOWN_EXCESS = {"dust-wave": 3, "inflation": 7, "slow-contraction": 4}
 
 
 def testbeds(*names: str) -> Iterator[str]:
-    """Run the named tests, or all, free and projected: a quarter of an hour."""
+    """Run the named tests, or all, with projected and dop853: a quarter of an hour."""
     yield header("Test", "Method", "Crossings", "L2 H early", "L2 H late", "Error")
     # The violation here is round-off or noise, which need not be solved for to six digits.
-    shared = {"t_end": 1000, "tolerance": 0.05, "scheme": "dop853", "method": "free,projected"}
+    shared = {"t_end": 1000, "tolerance": 0.05, "scheme": "dop853", "method": "projected"}
     for name in names or TESTS:
         bundled, own = TESTS[name]
         run = study(name, bundled, tensorboard_members=0, compile="on", **shared | own)

@@ -76,6 +76,11 @@ class Plan:
         """Return the report time at which a batch's next leg ends."""
         return self.leg_ends[bisect.bisect_right(self.leg_ends, batch.step)]
 
+    def step_at(self, t: float) -> int:
+        """Return the number of a report time, or -1 for a time between two."""
+        step = int(np.searchsorted(self.times, t))
+        return step if self.times[min(step, self.steps)] == t else -1
+
     def job(self, batch: Batch, fused: bool = False) -> Job:
         """Return the job that takes a batch through its next leg."""
         times = self.times[max(batch.step, 0) : self.next_stop(batch) + 1]

@@ -190,7 +190,8 @@ function drawFrames() {
     const text = `${title(frame)}<br>${short(sorted[0])} to ${short(sorted.at(-1))}`;
     page.annotations.push({ text, x: (i + 0.45) * width, y: 1, xref: "paper", yref: "paper", xanchor: "center", yanchor: "bottom", showarrow: false });
     const z = range(ny).map((j) => range(nx).map((k) => frame.values[k * ny + j]));
-    return { type: "heatmap", z, x: positions(0, nx), y: positions(1, ny), xaxis: `x${n}`, yaxis: `y${n}`, colorscale: SCALE, showscale: false, zsmooth: "best", name: "" };
+    const pad = 1e-12 * Math.abs(sorted[0]), limits = { zmin: sorted[0] - pad, zmax: sorted.at(-1) + pad }; // Round-off is no structure.
+    return { type: "heatmap", z, ...limits, x: positions(0, nx), y: positions(1, ny), xaxis: `x${n}`, yaxis: `y${n}`, colorscale: SCALE, showscale: false, zsmooth: "best", name: "" };
   });
   return Plotly.react("frames", traces, page, CONFIG);
 }
@@ -246,7 +247,7 @@ offer("across", parameters);
 offer("up", ["", ...parameters], parameters[1], ["the result", ...parameters]);
 $("up").parentElement.hidden = parameters.length < 2;
 offer("method", methods, methods.at(-1));
-offer("film", range(data.pictures.length).map(String), undefined, data.pictures.map(({ member }) => member));
+offer("film", range(data.pictures.length).map(String), String(data.pictures.length - 1), data.pictures.map(({ member }) => member));
 offer("field", distinct(data.pictures.flatMap(({ fields }) => Object.keys(fields))));
 offer("spectrum", Object.keys(data.spectra), "fields");
 if (!panels.some(({ id }) => id === "map")) $("map-note").textContent = parameters.length ? "No result varies." : "No parameter is swept.";

@@ -10,7 +10,7 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.correction.restraint import above_round_off, dilution
+from torch_offshell.relativity.correction.restraint import above_round_off, dilution, round_off
 from torch_offshell.relativity.stage import Stage
 
 _MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
@@ -23,7 +23,7 @@ _GOAL = 10
 
 _OF_CHANGE, _ALWAYS_ALLOWED = 0.2, 1e-4
 """A miss is the next step's start, so a loose tolerance could let the violation creep up. It must
-be within a share of the law's change in the step, or else within a tiny share of the target."""
+be within a share of the law's change in the step, a tiny share of the target, or round-off."""
 
 _BESIDE_TRUNCATION = 1e-3
 """Nor does it go below this share of the violation outside the band, unless `_FORCING` is less."""
@@ -35,7 +35,8 @@ def _constraints(stage: Stage) -> Tensor:
 
 def _linearised(stage: Stage) -> tuple[Tensor, Tensor | None, Tensor, Correction]:
     correction = Correction.shared(stage, stage.system.band)
-    return stage.constraints, dilution(stage), above_round_off(stage), correction
+    noise = torch.stack([above_round_off(stage).flatten(), round_off(stage)])
+    return stage.constraints, dilution(stage), noise, correction
 
 
 def project_onto(
@@ -47,14 +48,15 @@ def project_onto(
     counts them all as one solve, and gives the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
-    constraints, rates, weight, correction = stage.evaluate(_linearised)
+    constraints, rates, of_noise, correction = stage.evaluate(_linearised)
+    weight, noise = to_host(of_noise)
     if rates is not None:
         target = target * (rates * to_device(duration, target).view(-1, 1, 1, 1)).exp()
     miss_hat = band.analyse(miss := target - constraints)
     first, goal = _distance_and_goal(
-        correction, miss, miss_hat, target, target - start, system.solver.tolerance
+        correction, miss, miss_hat, target, target - start, noise, system.solver.tolerance
     )
-    distance, active = first, (first > goal) & (to_host(weight.flatten()) > 0.5)
+    distance, active = first, (first > goal) & (weight > 0.5)
     nothing, counts = torch.zeros_like(stage.curvature.fields), np.zeros(len(first), dtype=np.int64)
     total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
     for step in range(_MOST_STEPS):
@@ -100,6 +102,7 @@ def _distance_and_goal(
     miss_hat: Tensor,
     target: Tensor,
     change: Tensor,
+    noise: Array,
     tolerance: float,
 ) -> tuple[Array, Array]:
     scales = correction.unknowns.row_scales[:, :, 0].T / target[0, 0].numel() ** 0.5
@@ -109,9 +112,8 @@ def _distance_and_goal(
 
     lengths = torch.stack([correction.length(miss_hat), *map(length, (miss, target, change))])
     distance, whole, aim, changed = to_host(lengths)
-    goal = np.minimum(
-        _GOAL * tolerance * aim, np.maximum(_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim)
-    )
+    harmless = np.maximum.reduce([_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim, noise])
+    goal = np.minimum(_GOAL * tolerance * aim, harmless)
     outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
     share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
     return distance, np.maximum(goal, share * outside)

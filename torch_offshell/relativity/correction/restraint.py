@@ -31,6 +31,12 @@ def imposed_rates(constraints: Tensor, stage: Stage) -> Tensor:
     return rates if extra is None else rates.addcmul(extra, constraints)
 
 
+def round_off(stage: Stage) -> Tensor:
+    """Return a bound on the round-off in the norm of the constraints, (member,)."""
+    diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2)
+    return _ROUND_OFF * (diagonal @ stage.system.band.largest_squares)
+
+
 def above_round_off(stage: Stage) -> Tensor:
     """Return a weight (member, 1, 1) that falls from 1 to 0 as the violation sinks into round-off.
 
@@ -40,7 +46,7 @@ def above_round_off(stage: Stage) -> Tensor:
     curvature, squares = stage.curvature, stage.constraints.square().mean(SPACE).T
     diagonal = curvature.mean_inverse.diagonal(dim1=1, dim2=2)
     violation = squares[:, 0] + (squares[:, 1:] * diagonal).sum(1)
-    noise = _ROUND_OFF * (diagonal @ stage.system.band.largest_squares)
+    noise = round_off(stage)
     return (1 / (1 + (noise.square() / violation).square())).nan_to_num(1.0).view(-1, 1, 1)
 
 

@@ -20,7 +20,7 @@ Progress = Callable[[int, int], None]
 """Told how many member-steps are done, and how many there are."""
 
 _EARLY_IMAGES = 8
-"""The fields are pictured after each of this many legs, then after 16, 32, ... and the last."""
+"""The fields are pictured after each of this many legs, then after 16, 32, ... and at the end."""
 
 _TABLE_SECONDS = 10.0
 _LATE = "The time limit is near."
@@ -124,10 +124,12 @@ class Runner:
             state.before_last[chunk] = before
         images = {}
         number = self.plan.leg_ends.index(batch.step)
-        if is_last or number <= _EARLY_IMAGES or number.bit_count() == 1:
-            for place in batch.running:
-                if batch.members[place] in self.writer.pictured:
-                    images[int(batch.members[place]), batch.step] = leg.planes[place]
+        is_due = is_last or number <= _EARLY_IMAGES or number.bit_count() == 1
+        for place in before.running:
+            member, step = int(batch.members[place]), self.plan.step_at(batch.t[place])
+            is_shown = is_due or place not in batch.running
+            if is_shown and step > before.step and member in self.writer.pictured:
+                images[member, step] = leg.planes[place]
         state.images |= images
         self._unsaved = True
         self.writer.add_leg(batch, steps, list(images))
