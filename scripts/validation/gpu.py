@@ -64,12 +64,17 @@ def _triton_source(program: Any, counts: list[int]) -> str:
         "torch.cuda.get_device_properties": mock.Mock(major=8, multi_processor_count=108),
         "torch.cuda.current_device": 0,
     }
-    example = [torch.ones(count, 8000, dtype=torch.float64) for count in counts]
-    module = make_fx(program, select_decomp_table())(*example)
     with ExitStack() as stack:
         for name, answer in answers.items():
             stack.enter_context(mock.patch(name, return_value=answer))
         fake = stack.enter_context(FakeTensorMode())
+        example = [torch.empty(count, 8000, dtype=torch.float64) for count in counts]
+        # Indexing a CUDA tensor needs a driver, so the program is traced on the CPU, and moved.
+        module = make_fx(lambda *flat: program(*flat), select_decomp_table())(*example)
+        for node in module.graph.nodes:
+            if "device" in node.kwargs:
+                node.update_kwarg("device", torch.device("cuda", 0))
+        module.recompile()
         fields = [torch.empty(e.shape, dtype=e.dtype, device="cuda:0") for e in example]
         module = make_fx(module)(*fields)
         for context in (config.patch(compiler._OPTIONS), V.set_fake_mode(fake), DebugContext()):

@@ -24,6 +24,7 @@ TESTS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "shifted-gauge-wave": ("shifted-gauge-wave", _NOISY),
     "linear-wave": ("linear-wave", {"dt": 0.1}),
+    "free-linear-wave": ("linear-wave", {"dt": 0.1, "method": "free"}),
     "gowdy-expanding": ("gowdy-expanding", {"dt": 0.1, "n": [1, 1, 48], "t_end": 300}),
     "gowdy-collapsing": ("gowdy-collapsing", {}),
     "kasner": ("kasner", {"dt": 0.2}),

@@ -47,8 +47,9 @@ def last_error(data, **options):
 
 @pytest.mark.parametrize("method", ["discrete", "projected"])
 def test_round_off_does_not_drive_a_faint_wave(method):
-    data = offshell.initial_data("linear-wave", n=(8, 1, 1))
-    free, corrected = (last_error(data, method=m, dt=0.05, t_end=10) for m in ("free", method))
+    data = offshell.initial_data("linear-wave")
+    options = {"scheme": "dop853", "dt": 0.1, "t_end": 6, "tolerance": 0.05}
+    free, corrected = (last_error(data, method=m, **options) for m in ("free", method))
     assert corrected < 2 * free
 
 

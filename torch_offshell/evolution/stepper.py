@@ -27,6 +27,7 @@ from torch_offshell.relativity.stage import Selection, Stage
 from torch_offshell.relativity.system import System
 
 _FIELD_BYTES, _HISTORY_BYTES = 100, 220
+_SELECTED = {"first_volume": "volume", "began_solved": "began_solved", "began_exact": "began_exact"}
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Stepper:
         """Return these members, with what the equations need of their memory."""
         first = {
             name: to_device(memory[key], like).view(-1, 1, 1, 1)
-            for name, key in (("first_volume", "volume"), ("began_solved", "began_solved"))
+            for name, key in _SELECTED.items()
             if key in memory and memory[key].any()
         }
         return Selection(to_device(members, like, torch.int64), self.ensemble_size, **first)

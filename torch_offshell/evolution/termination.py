@@ -18,6 +18,7 @@ _MAX_PACE_GROWTH = 50
 _RUNAWAY_GROWTH = 100
 _RUNAWAY_SIZE = 10
 _ALARM_GROWTH = 1.5
+_EXACT = 1e-12
 _DEGENERATE = 0.05
 """A slice is degenerating once its least det g has fallen to this fraction of the first."""
 
@@ -36,6 +37,7 @@ def first_memory(first: Table) -> Table:
     """
     kept = {k: v for k, v in first.items() if k in _REMEMBERED or k.startswith("alarm ")}
     kept["began_solved"] = began_solved(first, _relative(first))
+    kept["began_exact"] = (first["violation"] < _EXACT * first["k_squared"]).astype(np.float64)
     return (
         kept
         | {f"first {name}": first[name] for name in _FIRST}

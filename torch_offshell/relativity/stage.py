@@ -38,12 +38,14 @@ class Selection(NamedTuple):
         indices: Their places in an ensemble of `total`.
         first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
         began_solved: 1 for those whose first violation was numerical error. None if there are none.
+        began_exact: The same for those whose first violation was mere round-off.
     """
 
     indices: Tensor
     total: int
     first_volume: Tensor | None = None
     began_solved: Tensor | None = None
+    began_exact: Tensor | None = None
 
     def pick(self, values: Tensor) -> Tensor:
         """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""

@@ -10,6 +10,7 @@ from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.stage import Stage
 
 _ROUND_OFF = 10 * torch.finfo(torch.float64).eps
+_GATHERED = 300
 
 
 def dilution(stage: Stage) -> Tensor | None:
@@ -32,9 +33,14 @@ def imposed_rates(constraints: Tensor, stage: Stage) -> Tensor:
 
 
 def round_off(stage: Stage) -> Tensor:
-    """Return a bound on the round-off in the norm of the constraints, (member,)."""
+    """Return a bound on the round-off in the norm of the constraints, (member,).
+
+    A member that began with nothing else has no law to follow, so it is left what steps gather.
+    """
     diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2)
-    return _ROUND_OFF * (diagonal @ stage.system.band.largest_squares)
+    noise = _ROUND_OFF * (diagonal @ stage.system.band.largest_squares)
+    exact = stage.members.began_exact
+    return noise if exact is None else noise * (1 + _GATHERED * exact.flatten())
 
 
 def above_round_off(stage: Stage) -> Tensor:
