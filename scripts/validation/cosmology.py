@@ -11,7 +11,7 @@ from .common import DOCS, deviation, expect, header, row, study
 from .sweeps import random_slice
 
 _CORRECTED = "paper,discrete,projected"
-_ROUGH = {"phi0": 5.8, "dphi": 0.3, "n": 18, "box": 0.4, "dt": 0.05, "tolerance": 1e-6}
+_ROUGH = {"phi0": 5.8, "dphi": 0.3, "n": 20, "box": 0.4, "dt": 0.05, "tolerance": 1e-6}
 _WAVES = "cos(2*pi*x/Lx) + cos(2*pi*y/Ly) + cos(2*pi*z/Lz)"
 
 

@@ -26,6 +26,9 @@ MOMENTUM_FADE = 1e-6
 UNCERTAINTY = 0.3
 """The sensitivity's error, as a fraction of its estimated part times the metric's variation."""
 
+_OF_TAU = 0.1
+"""The weight of the variance of τ's effect in that estimated part."""
+
 _SINGULAR = 1e-3
 """Φ has no sensitivity if its terms cancel to this fraction."""
 
@@ -90,7 +93,7 @@ def share_mean_hamiltonian(
 
     doubtful = estimated**2
     if doubts_tau:
-        doubtful = doubtful + unit * effect_hat[:, 0, 1:].square().sum(1)
+        doubtful = doubtful + _OF_TAU * unit * effect_hat[:, 0, 1:].square().sum(1)
     uncertainty = UNCERTAINTY**2 * metric_variance(curvature) * doubtful
     fade = (HAMILTONIAN_FADE * unit) ** 2 + uncertainty
     norm = of_Phi**2 + unit * of_tau**2 + fade
