@@ -142,3 +142,9 @@ def test_a_mistaken_formula_gets_one_error_before_any_work(cli, flags, words):
     assert (status, printed, errors.count("\n")) == (2, "", 1)
     assert words in errors
     assert not Path("runs").exists()
+
+
+def test_the_columns_order_does_not_depend_on_pythons_hashes():
+    potential = "V0 * exp(slope * phi) + 0 * amplitude"
+    run = offshell.run("scalar-wave", potential=potential, t_end=0)
+    assert list(run.parameters) == ["amplitude", "rate", "V0", "slope"]

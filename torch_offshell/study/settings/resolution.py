@@ -40,7 +40,7 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     used = {name for formula in formulas for name in formula.names}
     # A file may declare a parameter that its formulas, or those that flags put in, do not use.
     declared = (name for name in study.parameters if name not in (*PARAMETERS, *flags))
-    allowed = dict.fromkeys([*declared, *used]) | allowed
+    allowed = dict.fromkeys([*declared, *sorted(used)]) | allowed
     for name in (*lists, *columns):
         _require_parameter(
             name, allowed, study, displaced=name in lists and name not in flags, flags=flags
