@@ -26,7 +26,8 @@ def scaling(device: str) -> Iterator[str]:
 
 def matter(device: str) -> Iterator[str]:
     """Time 8 members for 100 steps with a faint scalar field, between two runs in vacuum."""
-    scalar = ["--potential", "phi^2 / 2", "--initial", "phi=1e-3 * (cos(x) + cos(y) + cos(z))"]
+    scalar = ["--data", "paper", "--potential", "phi^2 / 2"]
+    scalar += ["--initial", "phi=1e-3 * (cos(x) + cos(y) + cos(z))"]
     yield header("Method", "Vacuum", "With a scalar field", "Ratio")
     for method in ("free", "discrete"):
         member_step([*flags(device, method, 1, 1), *scalar])

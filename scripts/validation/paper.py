@@ -47,7 +47,8 @@ def resolution() -> Iterator[str]:
     floors = []
     for n, t_end in ((16, 60), (20, 60), (24, 28), (32, 32)):
         methods = ["free", "paper", "discrete"] if n in panels else ["discrete"]
-        run = study(f"resolution-{n}", n=n, t_end=t_end, dt=_LATE_STEP, method=methods)
+        settings = {"dt": _LATE_STEP, "method": methods, "correction": "mean"}
+        run = study(f"resolution-{n}", n=n, t_end=t_end, **settings)
         for member, method in enumerate(methods):
             end = f"{run.status[member]}, t = {run.members['t_final'][member]:.1f}"
             norms = [at(run, "l2_h", t)[member] if t <= t_end else np.nan for t in (20, 28, 44)]
