@@ -19,6 +19,9 @@ from torch_offshell.numerics.limits import unpin
 from torch_offshell.study.execution.job import Job, Observer, Outcome, survey
 from torch_offshell.study.settings.model import Study
 
+_CHATTERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+"""These log tracebacks when the scheduler is lost."""
+
 _PATIENCE = 10
 """Seconds to wait for the scheduler."""
 
@@ -119,9 +122,9 @@ def open_cluster(study: Study) -> Iterator[OnCluster]:
         # Jobs carry fields, and are large by design.
         large = {"distributed.admin.large-graph-warning-threshold": "1TB"}
         stack.enter_context(dask.config.set(large))
-        chatter = logging.getLogger("distributed")
-        stack.callback(chatter.setLevel, chatter.level)
-        chatter.setLevel(logging.CRITICAL + 1)
+        for chatter in map(logging.getLogger, _CHATTERS):
+            stack.callback(chatter.setLevel, chatter.level)
+            chatter.setLevel(logging.CRITICAL + 1)
         address = _local_cluster(study, stack) if study.workers else study.scheduler
         try:
             client = Client(address, timeout=_PATIENCE, set_as_default=False)
