@@ -92,7 +92,7 @@ class Target:
                     _WRITERS[self.format](output, export)
             else:
                 attributes, parameters = native.description(data.box, data.matter)
-                np.savez(file, **export.arrays, **parameters, **attributes)
+                np.savez(file, **{**attributes, **parameters, **export.arrays})
 
     def _write_folder(self, export: Export) -> None:
         """Name the files as the code itself would: by the iteration, or by the variable."""
