@@ -57,3 +57,8 @@ def relative_error(found, wanted):
 
 def fitted_order(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def law_of_time_and_place(H, M, geometry):
+    rate = 10 * geometry.t * (2 + geometry.coordinates[0].cos())
+    return -rate * H, -rate * M

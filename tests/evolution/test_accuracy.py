@@ -10,7 +10,13 @@ import torch
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
-from tests.support import constraints_of, curved_slice, fitted_order, relative_error
+from tests.support import (
+    constraints_of,
+    curved_slice,
+    fitted_order,
+    law_of_time_and_place,
+    relative_error,
+)
 from torch_offshell.evolution.grid_choice import GridChooser
 from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.relativity import stage
@@ -24,13 +30,9 @@ def test_projected_follows_the_law_with_long_steps_of_order_eight():
 
 
 def test_projected_integrates_any_law_through_the_step():
-    def law(H, M, geometry):
-        rate = 10 * geometry.t * (2 + geometry.coordinates[0].cos())
-        return -rate * H, -rate * M
-
     data = offshell.initial_data(n=14, device="cpu")
     x = torch.arange(14, dtype=torch.float64).view(-1, 1, 1) * math.pi / 7
-    final = offshell.evolve(data, t_end=0.2, law=law, method="projected").final
+    final = offshell.evolve(data, t_end=0.2, law=law_of_time_and_place, method="projected").final
     wanted = constraints_of(data) * (-0.2 * (2 + x.cos())).exp()
     assert relative_error(constraints_of(final), wanted) < 1e-3
 

@@ -4,7 +4,14 @@ import pytest
 import torch
 
 import torch_offshell as offshell
-from tests.support import constraints_of, curved_slice, fitted_order, relative_error, stage_of
+from tests.support import (
+    constraints_of,
+    curved_slice,
+    fitted_order,
+    law_of_time_and_place,
+    relative_error,
+    stage_of,
+)
 
 CORRECTED = ["paper", "discrete", "projected"]
 
@@ -42,15 +49,14 @@ def test_diffusion_damps_each_mode_by_its_wave_number():
 
 
 def test_a_users_law_may_depend_on_time_and_place():
-    def law(H, M, geometry):
-        rate = 10 * geometry.t * (2 + geometry.coordinates[0].cos())
-        return -rate * H, -rate * M
-
     data = offshell.initial_data(n=14, device="cpu")
     x = torch.arange(14, dtype=torch.float64).view(-1, 1, 1) * math.pi / 7
     wanted = constraints_of(data) * (-5 * 0.2**2 * (2 + x.cos())).exp()
     assert (
-        relative_error(constraints_of(offshell.evolve(data, t_end=0.2, law=law).final), wanted)
+        relative_error(
+            constraints_of(offshell.evolve(data, t_end=0.2, law=law_of_time_and_place).final),
+            wanted,
+        )
         < 1e-3
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution.inspection import check
+from torch_offshell.evolution.inspection import Inspection, check
 from torch_offshell.evolution.projection import project
 from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
@@ -27,8 +27,11 @@ _MATTER = ("kappa", "potential")
 
 def _read(
     path: Path, flags: dict[str, Any], as_json: bool, member: int | None = None
-) -> tuple[Slice, Account]:
-    """Read a slice onto the grid that is asked for, and say what was read."""
+) -> tuple[Slice, Account, Inspection | None]:
+    """Read a slice onto the grid that is asked for, and say what was read.
+
+    Its inspection is returned too, unless that was of another grid.
+    """
     flags = {name: value for name, value in flags.items() if value is not None}
     texts = {name: flags.pop(name) for name in ("Lambda", "w") if name in flags}
     texts |= flags.pop("parameters", {})
@@ -45,9 +48,10 @@ def _read(
     shape = as_shape(given.points or data.n)
     needed = math.prod(shape) * (WORKING_BYTES_PER_POINT + 500 * len(data))
     require_memory(needed, "This slice", "Lower --n")
-    for warning in check(data).warnings:
+    found = check(data)
+    for warning in found.warnings:
         logging.getLogger("torch_offshell").warning("%s", warning)
-    return data if shape == data.n else data.resample(shape), account
+    return (data, account, found) if shape == data.n else (data.resample(shape), account, None)
 
 
 def _print_json(values: dict[str, list[Any]], **others: Any) -> None:
@@ -58,8 +62,8 @@ def _print_json(values: dict[str, list[Any]], **others: Any) -> None:
 
 def check_file(path: Path, flags: dict[str, Any], member: int | None, as_json: bool) -> None:
     """Print each member's norms and resolution."""
-    data, account = _read(path, flags, as_json, member)
-    result = check(data)
+    data, account, found = _read(path, flags, as_json, member)
+    result = found or check(data)
     values = {name: getattr(result, name).tolist() for name in ("l2_h", "l2_m", "unresolved")}
     if as_json:
         _print_json(values, n=data.n, box=data.box, read=account)
@@ -77,7 +81,7 @@ def project_file(
     path: Path, target: Target, flags: dict[str, Any], member: int | None, as_json: bool
 ) -> None:
     """Project a slice file into a new one, and say how far it moved and what remains."""
-    data, account = _read(path, flags, as_json, member)
+    data, account, _ = _read(path, flags, as_json, member)
     target.export(data)
     result = project(data)
     for index, reason in enumerate(result.reason, member or 0):

@@ -43,8 +43,8 @@ def constraint_norms(constraints: Tensor) -> Tensor:
 def check(data: Slice) -> Inspection:
     """Measure the constraint violation and the resolution of each member."""
     band, norms, shares, lacks = system_of(data, PAPER_FILTER).band, [], [], False
-    for index, stage in enumerate(each_member(data)):
-        lacks |= _lacks_energy(stage.constraints[0], data.g[index], data.K[index])
+    for stage in each_member(data):
+        lacks |= _lacks_energy(stage.constraints[0], stage.curvature.local.trace_K)
         norms.append(constraint_norms(stage.constraints))
         shares.append(torch.maximum(*(f(band, stage.packed) for f in (unresolved_share, _lacking))))
     (l2_h, l2_m), unresolved = torch.cat(norms, dim=1), torch.cat(shares)
@@ -55,10 +55,9 @@ def check(data: Slice) -> Inspection:
     return Inspection(l2_h, l2_m, unresolved, periodicity_warnings(data) + (warning,) * lacks)
 
 
-def _lacks_energy(H: Tensor, g: Tensor, K: Tensor) -> bool:
+def _lacks_energy(H: Tensor, trace_K: Tensor) -> bool:
     """Whether H is mostly its mean, and that is no small part of Friedmann's equation."""
-    mixed = torch.linalg.solve(*(each.detach().movedim((0, 1), (-2, -1)) for each in (g, K)))
-    expansion = torch.einsum("...aa", mixed).mean().square()
+    expansion = trace_K.mean().square()
     uniform = H.mean().abs()
     return bool(uniform > 0.8 * H.square().mean().sqrt()) and bool(uniform > 0.01 * expansion > 0)
 
