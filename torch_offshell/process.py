@@ -7,7 +7,7 @@ import sys
 
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 _TUNED = "OFFSHELL_ALLOCATOR_TUNED"
-_TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
+_TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0:glibc.malloc.hugetlb=1"
 
 
 def _is_glibc() -> bool:

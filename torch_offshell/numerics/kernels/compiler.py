@@ -39,6 +39,8 @@ _OPTIONS = {
     # No pool of helpers, which a forked worker would wait on in vain.
     "compile_threads": 1,
 }
+_REVISION = 2
+"""Counts the changes to how the code is generated, which outdate what is stored."""
 
 
 def fuse(program: Program, fields: list[Tensor]) -> Program:
@@ -88,10 +90,35 @@ def _generate(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     return generated[0]
 
 
+@contextmanager
+def _single_vectors() -> Iterator[None]:
+    """Make a loop take one vector of doubles at a time.
+
+    The compiler sizes its loops for floats, and so takes two. With dozens of fields that spills the
+    registers and defeats the processor's prefetching: beyond the cache it is three times slower.
+    """
+    from torch._inductor.codegen.cpp import TilingSelect
+
+    select = TilingSelect.select_tiling
+
+    def halved(*arguments: Any) -> tuple[Any, ...]:
+        factors, *rest = select(*arguments)
+        return [factor // 2 for factor in factors], *rest
+
+    with mock.patch.object(TilingSelect, "select_tiling", halved):
+        yield
+
+
 def _source(program: Program, fields: list[Tensor]) -> str:
     """Return the generated module's text, with its `LAYOUT`."""
+    from torch._inductor import config
+
     sources: list[str] = []
-    with mock.patch("torch._inductor.graph.GraphLowering.save_output_code", sources.append):
+    with (
+        mock.patch("torch._inductor.graph.GraphLowering.save_output_code", sources.append),
+        config.patch(fx_graph_cache=False),  # It would not know of the patches.
+        _single_vectors(),
+    ):
         _, layout = _generate(program, fields)
     # Pointwise code calls no library kernel, and importing those takes a second.
     source = re.sub(r"^from \S+ import extern_kernels$", "", sources[-1], flags=re.MULTILINE)
@@ -109,6 +136,7 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
         inspect.getsource(program),
         [(len(field), field.dtype) for field in fields],
         _OPTIONS,
+        _REVISION,
         torch.__version__,
         torch.backends.cpu.get_cpu_capability(),
     )
