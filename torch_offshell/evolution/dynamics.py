@@ -94,6 +94,9 @@ class Dynamics(Protocol):
     def guesses(self) -> list[Extrapolator]:
         """Return an empty history for each solve of a step."""
 
+    def respace(self, guesses: list[Extrapolator], ratios: Array) -> None:
+        """Prepare the histories for steps that are `ratios` times as long as the last."""
+
     def open(self, instant: Any, guesses: list[Extrapolator]) -> Any:
         """Return all that a step needs of its start."""
 

@@ -125,6 +125,9 @@ class _Dynamics:
     def guesses(self) -> list[Extrapolator]:
         return []  # Ours are of the whole ensemble, so the loop must not thin them out.
 
+    def respace(self, guesses: list[Extrapolator], ratios: Array) -> None:
+        return  # Only the last step differs.
+
     def open(self, instant: _Instant, guesses: list[Extrapolator]) -> _Instant:
         return instant
 

@@ -87,11 +87,12 @@ def _ended(batch: Batch, endings: dict[int, Ending]) -> Batch:
 
 @dataclass
 class _Flight:
-    """The members that are under way. `reached` is the last report time of each."""
+    """The members that are under way. Each has `reached` a report time by a step of `size`."""
 
     positions: Indices
     reached: Indices
     t: Array
+    size: Array
     fresh: Mask
     diagnostics: Table
     memory: Table
@@ -125,7 +126,7 @@ class _Leg:
         reached, fresh = np.full(count, batch.step), np.ones(count, dtype=bool)
         memory = select(batch.memory, places)
         self._flight = _Flight(
-            places, reached, batch.t[places], fresh, {}, memory, no_effort(count)
+            places, reached, batch.t[places], np.ones(count), fresh, {}, memory, no_effort(count)
         )
         self.is_under_way = count > 0 and stop > batch.step
         if self.is_under_way:
@@ -145,6 +146,8 @@ class _Leg:
         size, landed = (goal - t) / count, count == 1
         end = np.where(landed, goal, t + size)
 
+        dynamics.respace(self._guesses, size / flight.size)
+        flight.size = size
         state, opening = self._current.packed, dynamics.open(self._current, self._guesses)
         del self._current  # Its memory is needed for the later stages.
         stepped = dynamics.step(opening, size, end, self._guesses)

@@ -123,6 +123,13 @@ class Stepper:
         """Return an extrapolator for each stage."""
         return chain(len(self.scheme.nodes))
 
+    def respace(self, guesses: list[Extrapolator], ratios: Array) -> None:
+        """Interpolate each stage's history, unless the first release's bits are to be kept."""
+        if self.system.method.respaces_guesses and self.system.every_mode:
+            stages = zip(guesses, self.scheme.nodes, self.scheme.stage_orders, strict=True)
+            for guess, node, order in reversed([*stages]):  # All read the first.
+                guess.respace(ratios, node, guesses[0], order)
+
     def open(self, instant: Stage, guesses: Sequence[Guess]) -> Opening:
         """Begin a step."""
         return self.system.method.open(instant, guesses)

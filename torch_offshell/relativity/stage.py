@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -87,27 +87,30 @@ class Stage:
         """Return a result of `evaluate` that is safe to keep."""
         return result.clone() if self._is_recorded else result
 
-    def evaluate(self, function: Callable[..., Result], *constants: Hashable) -> Result:
-        """Return function(self, *constants), which on a small grid is a replayed `Recording`.
+    def evaluate(self, function: Callable[..., Result], *arguments: Tensor | bool) -> Result:
+        """Return function(self, *arguments), which on a small grid is a replayed `Recording`.
 
         So use the result's tensors before this function's next call, or else make them `owned`.
+        The tensors among the arguments come first.
         """
         system, members, packed = self.system, self.members, self.stored.packed
         if system.recordings is None or not self._is_recorded:
-            return function(self, *constants)
+            return function(self, *arguments)
+        tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+        constants = arguments[len(tensors) :]
         whose = *members.indices.tolist(), members.first_volume is None
-        if (key := (function, constants, whose)) not in system.recordings:
+        if (key := (function, len(tensors), constants, whose)) not in system.recordings:
             unknown_times = np.full(len(self.times), np.nan)
 
-            def on_tensors(packed: Tensor, t: Tensor) -> Result:
+            def on_tensors(packed: Tensor, t: Tensor, *others: Tensor) -> Result:
                 stage = Stage(system, packed, members, unknown_times)
                 vars(stage)["t"] = t
-                return function(stage, *constants)
+                return function(stage, *others, *constants)
 
             if len(system.recordings) >= _MOST_RECORDINGS:
                 system.recordings.clear()
             system.recordings[key] = Recording(on_tensors)
-        result: Result = system.recordings[key](packed, self.t)
+        result: Result = system.recordings[key](packed, self.t, *tensors)
         return result
 
     def with_geometry(self, fields: Tensor) -> Stage:
@@ -115,6 +118,14 @@ class Stage:
         rest = self.stored.packed[len(fields) :]
         packed = torch.cat([fields, rest]) if len(rest) else fields
         return Stage(self.system, packed, self.members, self.times)
+
+    def with_matter(self, fields: Tensor) -> Stage:
+        """Return the stage that has these fields of the matter instead."""
+        geometry, packed = self.curvature.fields, self.stored.packed
+        packed = torch.cat([geometry, fields, packed[len(geometry) + len(fields) :]])
+        stage = Stage(self.system, packed, self.members, self.times)
+        stage.curvature = self.curvature
+        return stage
 
     def parameter(self, name: str) -> Tensor:
         """Return these members' values of a parameter, as (member, 1, 1, 1)."""

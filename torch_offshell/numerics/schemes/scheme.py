@@ -45,6 +45,20 @@ class Scheme:
             for stage in range(len(self.nodes))
         ]
 
+    @cached_property
+    def stage_orders(self) -> list[int]:
+        """The power of the step by which each stage is off the solution. The first has 0."""
+
+        def order(row: Sequence[float], node: float) -> int:
+            powers = range(2, self.order + 1)
+            integrals = (p * np.dot(row, np.power(self.nodes[: len(row)], p - 1)) for p in powers)
+            misses = (
+                p for p, sum_ in zip(powers, integrals, strict=True) if abs(sum_ - node**p) > 1e-12
+            )
+            return next(misses, 0)
+
+        return list(map(order, self.matrix, self.nodes))
+
     @property
     def slopes_held(self) -> int:
         """The most slopes that a step holds while it works on another."""

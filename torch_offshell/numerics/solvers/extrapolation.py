@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torch_offshell.numerics.device import to_device
+from torch_offshell.numerics.device import Array, to_device
 
 DEPTH = 6
 """How many earlier vectors a guess may use."""
@@ -18,12 +19,19 @@ _NEWTON = [
 """Row j weights the vectors, newest first, so as to sum their first j backward differences."""
 
 
+def _newton_weights(behind: ArrayLike) -> Array:
+    """Return the backward differences' weights for the values so many steps before the newest."""
+    orders = np.arange(1, DEPTH)
+    factors = (orders - 1 - np.asarray(behind)[..., None]) / orders
+    return np.cumprod(np.insert(factors, 0, 1.0, axis=-1), axis=-1)
+
+
 class Extrapolator:
     """Predicts the next of a sequence of (member, size) vectors by Newton's backward differences.
 
     The difference of order j is also the error that a prediction from j terms would have just
-    made. Each member uses the order that did best, so a sequence that has just begun, changed
-    its spacing or is mere noise falls back to a low order by itself. The errors of a long vector
+    made. Each member uses the order that did best, so a sequence that has just begun, has
+    a kink or is mere noise falls back to a low order by itself. The errors of a long vector
     are judged on a sketch, a fixed linear image that is 32 times shorter.
     Until it has a vector of its own, it predicts its `neighbour`'s newest.
     """
@@ -31,6 +39,7 @@ class Extrapolator:
     def __init__(self, neighbour: "Extrapolator | None" = None) -> None:
         self._neighbour = neighbour
         self._count = 0
+        self._history: Tensor
         self._table: Tensor
 
     def predict(self, base: Tensor) -> Tensor:
@@ -63,6 +72,30 @@ class Extrapolator:
             # The table is still growing: where its last order did best, try the next.
             order += order == self._count - 1
         self._weights: Tensor = self._by_slot[slot][order]
+
+    def respace(self, ratios: Array, node: float, first: "Extrapolator", order: int) -> None:
+        """Interpolate the history, for members whose next steps are `ratios` times the last.
+
+        Its vectors lie at the fraction `node` of each step. They are off the curve of the `first`
+        stage's vectors by a term of some `order` in the step, which is rescaled.
+        """
+        is_changed, count = np.abs(ratios - 1) > 1e-6, min(self._count, DEPTH)
+        if count < 2 or not is_changed.any():
+            return
+        ages, share = np.arange(DEPTH), ratios[:, None, None] ** order
+        known = (ages < count) * (ages < count)[:, None]
+        differences = _newton_weights(ages) * known
+        slots = (self._count - 1 - ages) % DEPTH  # From ages, and equally back to them.
+        history, table = torch.zeros_like(self._history), torch.zeros_like(self._table)
+        for source, own_node, weight in (self, node, share), (first, 0, 1 - share):
+            behind = ratios[:, None] * (ages + 1 - node) - (1 - own_node)  # In old steps.
+            values = weight * _newton_weights(behind) * known
+            by_slot = (values @ differences)[:, slots][:, :, slots]
+            history.baddbmm_(to_device(by_slot, history), source._history)
+            table[:, :DEPTH] += to_device(differences @ values, table) @ source._table[:, :DEPTH]
+        changed = to_device(is_changed, table, torch.bool).view(-1, 1, 1)
+        self._history = history.where(changed, self._history)
+        self._table = table.where(changed, self._table)
 
     def _allocate(self, like: Tensor) -> None:
         members, size = like.shape

@@ -196,6 +196,12 @@ def mean(fields: Tensor) -> Tensor:
     return fields.mean(SPACE)
 
 
+def mean_square(fields: Tensor) -> Tensor:
+    """Average the square over the grid, in one pass."""
+    flat = fields.flatten(-3)
+    return torch.linalg.vector_norm(flat, dim=-1).square() / flat.shape[-1]
+
+
 def l_infinity(fields: Tensor) -> Tensor:
     """Return each member's largest magnitude in (component, member, nx, ny, nz)."""
     return fields.abs().amax((0, *SPACE))

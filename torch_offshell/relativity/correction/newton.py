@@ -10,7 +10,12 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.correction.restraint import above_round_off, dilution, round_off
+from torch_offshell.relativity.correction.restraint import (
+    above_round_off,
+    dilution,
+    round_off,
+    shared_with_matter,
+)
 from torch_offshell.relativity.stage import Stage
 
 _MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
@@ -35,8 +40,9 @@ def _constraints(stage: Stage) -> Tensor:
 
 def _linearised(stage: Stage) -> tuple[Tensor, Tensor | None, Tensor, Correction]:
     correction = Correction.shared(stage, stage.system.band)
-    noise = torch.stack([above_round_off(stage).flatten(), round_off(stage)])
-    return stage.constraints, dilution(stage), noise, correction
+    noise = round_off(stage)
+    of_noise = torch.stack([above_round_off(stage, noise).flatten(), noise])
+    return stage.constraints, dilution(stage), of_noise, correction
 
 
 def project_onto(
@@ -48,6 +54,7 @@ def project_onto(
     counts them all as one solve, and gives the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
+    stage = shared_with_matter(stage, target)
     constraints, rates, of_noise, correction = stage.evaluate(_linearised)
     weight, noise = to_host(of_noise)
     if rates is not None:

@@ -3,14 +3,34 @@
 Both concern only a violation that is the numerical error's, and not the data's own.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import SPACE
-from torch_offshell.relativity.stage import Stage
+from torch_offshell.numerics.spectral.grid import mean_square
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.stage import Selection, Stage
+
+if TYPE_CHECKING:
+    from torch_offshell.relativity.system import System
 
 _ROUND_OFF = 10 * torch.finfo(torch.float64).eps
 _GATHERED = 300
+_LEAST_TERMS = 0.01
+"""In units of k0². At a moment of rest no term could take a share."""
+
+
+def _free_rates(stage: Stage) -> Tensor:
+    rate = stage.mean(stage.alpha * stage.curvature.local.trace_K)
+    return torch.stack([2 * rate, rate, rate, rate])
+
+
+def is_restrained(system: System, members: Selection) -> bool:
+    """Whether any of these members has a law that yields to free evolution."""
+    return system.every_mode and members.began_solved is not None
 
 
 def dilution(stage: Stage) -> Tensor | None:
@@ -22,14 +42,49 @@ def dilution(stage: Stage) -> Tensor | None:
     solved = stage.members.began_solved
     if solved is None or not stage.system.every_mode:
         return None
-    rate = stage.mean(stage.alpha * stage.curvature.local.trace_K).clamp_max(0) * solved
-    return torch.stack([2 * rate, rate, rate, rate])
+    return _free_rates(stage).clamp_max(0) * solved
 
 
 def imposed_rates(constraints: Tensor, stage: Stage) -> Tensor:
     """Return the law's ∂t of the constraints, with their `dilution`."""
     rates, extra = stage.system.law.rates(constraints, stage), dilution(stage)
     return rates if extra is None else rates.addcmul(extra, constraints)
+
+
+def demanded_rates(stage: Stage, lawful: Tensor, lawful_rates: Tensor) -> Tensor:
+    """Return the ∂t to ask of a later stage's constraints, which by the law would be `lawful`.
+
+    A stage is off the step's path by O(h²), and so are its constraints. Imposing the law on that
+    part raises the scheme's error severalfold, so in a member that began solved it changes as it
+    would in free evolution.
+    """
+    C, solved = stage.constraints, stage.members.began_solved
+    assert solved is not None, "Callers ask `is_restrained` first."
+    own = lawful_rates.addcmul(_free_rates(stage), C - lawful)
+    return torch.where(solved > 0, own, imposed_rates(C, stage))
+
+
+def shared_with_matter(stage: Stage, target: Tensor) -> Stage:
+    """Let the matter take its share of the miss in the mean of H, in members that began solved.
+
+    That miss is the step's error, and the matter's fields have made part of it. Mending it all with
+    K would change the rate of expansion for good. So every term that can takes the same fraction.
+    """
+    system, local, solved = stage.system, stage.curvature.local, stage.members.began_solved
+    if solved is None or not (system.every_mode and system.matter_layout.size):
+        return stage
+    matter = stage.stored.arranged(system.matter_layout)
+    growth = State(matter.layout, torch.zeros_like(matter.packed))
+    for kind in system.kinds:
+        for name, change in kind.growth(stage).items():
+            growth[name].copy_(change)
+    nothing = torch.zeros_like(stage.curvature.g)
+    of_matter = stage.mean(stage.add_matter_tangent(nothing[:4], nothing, growth)[0])
+    of_geometry = stage.mean(local.trace_K.square() / 3 + local.K_squared)
+    floor = _LEAST_TERMS * stage.curvature.lowest_k_squared.view(-1, 1, 1, 1)
+    terms = of_geometry - of_matter + floor
+    fraction = stage.mean(stage.constraints[0] - target[0]) / terms * solved
+    return stage.with_matter(matter.packed.addcmul(growth.packed, fraction))
 
 
 def round_off(stage: Stage) -> Tensor:
@@ -43,16 +98,15 @@ def round_off(stage: Stage) -> Tensor:
     return noise if exact is None else noise * (1 + _GATHERED * exact.flatten())
 
 
-def above_round_off(stage: Stage) -> Tensor:
+def above_round_off(stage: Stage, noise: Tensor) -> Tensor:
     """Return a weight (member, 1, 1) that falls from 1 to 0 as the violation sinks into round-off.
 
     The fields cannot make the changes that would remove round-off. Pushing against it for ever only
     drives a gauge mode.
     """
-    curvature, squares = stage.curvature, stage.constraints.square().mean(SPACE).T
+    curvature, squares = stage.curvature, mean_square(stage.constraints).T
     diagonal = curvature.mean_inverse.diagonal(dim1=1, dim2=2)
     violation = squares[:, 0] + (squares[:, 1:] * diagonal).sum(1)
-    noise = round_off(stage)
     return (1 / (1 + (noise.square() / violation).square())).nan_to_num(1.0).view(-1, 1, 1)
 
 
@@ -60,4 +114,4 @@ def restrained(demand_hat: Tensor, stage: Stage) -> Tensor:
     """Fade a demand by `above_round_off`. Its derivative stays whole, as a real change's would."""
     if not stage.system.every_mode:
         return demand_hat
-    return demand_hat + (demand_hat * (above_round_off(stage) - 1)).detach()
+    return demand_hat + (demand_hat * (above_round_off(stage, round_off(stage)) - 1)).detach()

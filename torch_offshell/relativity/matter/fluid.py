@@ -128,6 +128,10 @@ class Fluid(Kind):
             rates = torch.cat([rates[:1], rates[1:] - turning])
         return {name: stage.advected(name, rate) for name, rate in zip(names, rates, strict=True)}
 
+    def growth(self, stage: Stage) -> dict[str, Tensor]:
+        """Return ρ."""
+        return {"rho": stage.stored["rho"]}
+
     def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
         """Judge ρ beside its mean, and v^a beside light."""
         density = stage.stored["rho"].flatten(1).mean(1).clamp_min(_TINY)

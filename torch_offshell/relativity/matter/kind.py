@@ -71,6 +71,10 @@ class Kind(Part, ABC):
     def stress(self, stage: Stage) -> Tensor:
         """Return S_ab - g_ab (S - E) / 2."""
 
+    def growth(self, stage: Stage) -> dict[str, Tensor]:
+        """Return the change of its fields, to first order, that doubles what can vary of E."""
+        return {}
+
     def require_usable(self, stage: Stage) -> None:
         """Refuse initial data that this matter cannot have."""
 

@@ -102,6 +102,10 @@ class ScalarField(Kind):
             ),
         }
 
+    def growth(self, stage: Stage) -> dict[str, Tensor]:
+        """Return Π / 2, which doubles the kinetic energy."""
+        return {self.momentum: stage.stored[self.momentum] / 2}
+
     def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
         """Judge φ in Planck's units, in which its errors move the metric by as much."""
         unit = stage.system.matter.kappa**-0.5

@@ -28,7 +28,10 @@ class Slope(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """All that a step needs of its first stage, whose memory is thus free for the later ones."""
+    """All that a step needs of its first stage, whose memory is thus free for the later ones.
+
+    The slope's rates are the state's, followed by those of any fields that the step carries.
+    """
 
     system: "System"
     packed: Tensor
@@ -36,7 +39,13 @@ class Opening(NamedTuple):
     times: Array
     slope: Slope
     gauge_solves: list[SolveReport]
-    constraints: Tensor | None = None
+    constraints: Tensor | None
+
+    @classmethod
+    def of(cls, stage: Stage, slope: Slope, constraints: Tensor | None = None) -> "Opening":
+        """Return the opening at this stage."""
+        where = stage.system, stage.packed, stage.members, stage.times
+        return cls(*where, slope, stage.gauge_solves, constraints)
 
 
 class Stride(NamedTuple):
@@ -66,6 +75,7 @@ class Method(ABC):
     Attributes:
         imposes_law: Whether the constraints are made to follow the law.
         solves_in_stages: Whether the slopes hold the results of linear solves.
+        respaces_guesses: Whether the first guesses of those follow a change of the step.
         compiling_saves: The seconds that compiled kernels save on a stage: a part for each chunk,
             and a part for each point.
         when_unsolved: What to try after a failed solve.
@@ -73,6 +83,7 @@ class Method(ABC):
     """
 
     imposes_law = solves_in_stages = True
+    respaces_guesses = False
     compiling_saves = (0.01, 1.75e-6)
     when_unsolved = "Raise --max-iterations or --tolerance, or try a larger --n"
     when_unstable = "Try a larger --n or a smaller --dt"
@@ -83,44 +94,39 @@ class Method(ABC):
 
     def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
         """Begin a step."""
-        slope = self.slope(stage, guesses[0] if guesses else None)
-        where = stage.system, stage.packed, stage.members, stage.times
-        return Opening(*where, slope, stage.gauge_solves)
+        return Opening.of(stage, self.slope(stage, guesses[0] if guesses else None))
 
     def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
-        solves = [opening.slope.report]
 
-        def rates(index: int, stage: Stage, carried: Tensor) -> Tensor:
-            slope = self.slope(stage, guesses[index] if guesses else None, opening.slope)
-            solves.append(slope.report)
-            return slope.rates
+        def slope(index: int, stage: Stage, carried: Tensor) -> Slope:
+            return self.slope(stage, guesses[index] if guesses else None, opening.slope)
 
-        outcome, _ = integrate(opening, stride, rates, opening.packed, opening.slope.rates)
-        return outcome._replace(solves=[report for report in solves if report])
+        return integrate(opening, stride, slope)[0]
 
 
 def integrate(
     opening: Opening,
     stride: Stride,
-    rates: Callable[[int, Stage, Tensor], Tensor],
-    start: Tensor,
-    first_slope: Tensor,
+    slope: Callable[[int, Stage, Tensor], Slope],
+    carried: Tensor | None = None,
 ) -> tuple[Outcome, Tensor]:
-    """Take the scheme's step from `start`, which is the state followed by any fields to carry.
+    """Take the scheme's step, with any `carried` fields beside the state. Return those as well.
 
-    `rates` gets a stage's number, the stage and the carried fields. Those are returned as well.
+    `slope` gets a stage's number, the stage and the carried fields.
     """
     system, members, scheme = opening.system, opening.members, stride.scheme
-    size, gauge_solves = system.layout.size, [*opening.gauge_solves]
+    size, gauge_solves, solves = system.layout.size, [*opening.gauge_solves], [opening.slope.report]
+    start = opening.packed if carried is None else torch.cat([opening.packed, carried])
 
-    def whole_rates(index: int, at: Tensor) -> Tensor:
+    def rates(index: int, at: Tensor) -> Tensor:
         stage = system.stage(at[:size], members, opening.times + scheme.nodes[index] * stride.size)
-        result = rates(index, stage, at[size:])
+        result = slope(index, stage, at[size:])
+        solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
-        return result
+        return result.rates
 
-    arguments = whole_rates, start, first_slope, to_device(stride.size, start).view(-1, 1, 1, 1)
+    arguments = rates, start, opening.slope.rates, to_device(stride.size, start).view(-1, 1, 1, 1)
     differences = None
     if stride.estimates:
         increment, *both = scheme.increment_and_differences(*arguments)
@@ -128,7 +134,8 @@ def integrate(
     else:
         increment = scheme.increment(*arguments)
     end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
-    return Outcome(end, [], gauge_solves, differences), start[size:] + increment[size:]
+    outcome = Outcome(end, [report for report in solves if report], gauge_solves, differences)
+    return outcome, start[size:] + increment[size:]
 
 
 METHODS: Registry[Method] = Registry("method", __package__)

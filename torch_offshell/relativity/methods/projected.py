@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.newton import project_onto
 from torch_offshell.relativity.methods.free import Free
 from torch_offshell.relativity.methods.method import (
@@ -13,16 +14,21 @@ from torch_offshell.relativity.methods.method import (
     Method,
     Opening,
     Outcome,
+    Slope,
     Stride,
     integrate,
 )
 from torch_offshell.relativity.stage import Stage
 
 
-def _constraints_and_rate(stage: Stage) -> Tensor:
-    """A law that has a solution needs no rate."""
-    law, C = stage.system.law, stage.constraints
-    return C if law.solution else torch.cat([C, law.rates(C, stage)])
+def _rates(stage: Stage, target: Tensor) -> Tensor:
+    """Return York's rates, and those of the target. A law that has a solution needs none."""
+    law, free = stage.system.law, adm.all_rates(stage)
+    return free if law.solution else torch.cat([free, law.rates(target, stage)])
+
+
+def _constraints_and_rates(stage: Stage) -> tuple[Tensor, Tensor]:
+    return stage.constraints, _rates(stage, stage.constraints)
 
 
 class Projected(Free):
@@ -34,22 +40,18 @@ class Projected(Free):
 
     def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
         """Begin a step, and keep the constraints."""
-        constraints = stage.owned(stage.evaluate(_constraints_and_rate))
-        return super().open(stage, ())._replace(constraints=constraints)
+        constraints, rates = map(stage.owned, stage.evaluate(_constraints_and_rates))
+        return Opening.of(stage, Slope(rates), constraints)
 
     def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
-        law, start, first = opening.system.law, opening.packed, opening.slope.rates
-        assert opening.constraints is not None, "It comes from `open`."
-        C, rate = opening.constraints[:4], opening.constraints[4:]
+        law, C = opening.system.law, opening.constraints
+        assert C is not None, "It comes from `open`."
 
-        def rates(index: int, stage: Stage, target: Tensor) -> Tensor:
-            free = self.slope(stage).rates
-            return free if law.solution else torch.cat([free, law.rates(target, stage)])
+        def slope(index: int, stage: Stage, target: Tensor) -> Slope:
+            return Slope(stage.owned(stage.evaluate(_rates, target)))
 
-        if not law.solution:
-            start, first = torch.cat([start, C]), torch.cat([first, rate])
-        outcome, target = integrate(opening, stride, rates, start, first)
+        outcome, target = integrate(opening, stride, slope, None if law.solution else C)
         if law.solution:
             target = law.evolved(C, outcome.end, stride.size)
         end, report = project_onto(C, target, outcome.end, stride.size)
