@@ -10,11 +10,11 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.correction.matter_share import has_matter_share, matter_share
 from torch_offshell.relativity.correction.restraint import (
     above_round_off,
     dilution,
     round_off,
-    shared_with_matter,
 )
 from torch_offshell.relativity.stage import Stage
 
@@ -54,7 +54,9 @@ def project_onto(
     counts them all as one solve, and gives the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
-    stage = shared_with_matter(stage, target)
+    if has_matter_share(stage):
+        share = matter_share(stage, (target - stage.constraints)[0])
+        stage = stage.with_matter(stage.stored.arranged(share.layout).packed + share.packed)
     constraints, rates, of_noise, correction = stage.evaluate(_linearised)
     weight, noise = to_host(of_noise)
     if rates is not None:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.spectral.grid import mean_square
-from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Selection, Stage
 
 if TYPE_CHECKING:
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
 
 _ROUND_OFF = 10 * torch.finfo(torch.float64).eps
 _GATHERED = 300
-_LEAST_TERMS = 0.01
-"""In units of k0². At a moment of rest no term could take a share."""
 
 
 def _free_rates(stage: Stage) -> Tensor:
@@ -64,29 +61,6 @@ def demanded_rates(stage: Stage, lawful: Tensor, lawful_rates: Tensor) -> Tensor
     return torch.where(solved > 0, own, imposed_rates(C, stage))
 
 
-def shared_with_matter(stage: Stage, target: Tensor) -> Stage:
-    """Let the matter take its share of the miss in the mean of H, in members that began solved.
-
-    That miss is the step's error, and the matter's fields have made part of it. Mending it all with
-    K would change the rate of expansion for good. So every term that can takes the same fraction.
-    """
-    system, local, solved = stage.system, stage.curvature.local, stage.members.began_solved
-    if solved is None or not (system.every_mode and system.matter_layout.size):
-        return stage
-    matter = stage.stored.arranged(system.matter_layout)
-    growth = State(matter.layout, torch.zeros_like(matter.packed))
-    for kind in system.kinds:
-        for name, change in kind.growth(stage).items():
-            growth[name].copy_(change)
-    nothing = torch.zeros_like(stage.curvature.g)
-    of_matter = stage.mean(stage.add_matter_tangent(nothing[:4], nothing, growth)[0])
-    of_geometry = stage.mean(local.trace_K.square() / 3 + local.K_squared)
-    floor = _LEAST_TERMS * stage.curvature.lowest_k_squared.view(-1, 1, 1, 1)
-    terms = of_geometry - of_matter + floor
-    fraction = stage.mean(stage.constraints[0] - target[0]) / terms * solved
-    return stage.with_matter(matter.packed.addcmul(growth.packed, fraction))
-
-
 def round_off(stage: Stage) -> Tensor:
     """Return a bound on the round-off in the norm of the constraints, (member,).
 
@@ -99,7 +73,7 @@ def round_off(stage: Stage) -> Tensor:
 
 
 def above_round_off(stage: Stage, noise: Tensor) -> Tensor:
-    """Return a weight (member, 1, 1) that falls from 1 to 0 as the violation sinks into round-off.
+    """Return a weight (member, 1, 1, 1), from 1 to 0 as the violation sinks into the `noise`.
 
     The fields cannot make the changes that would remove round-off. Pushing against it for ever only
     drives a gauge mode.
@@ -107,11 +81,14 @@ def above_round_off(stage: Stage, noise: Tensor) -> Tensor:
     curvature, squares = stage.curvature, mean_square(stage.constraints).T
     diagonal = curvature.mean_inverse.diagonal(dim1=1, dim2=2)
     violation = squares[:, 0] + (squares[:, 1:] * diagonal).sum(1)
-    return (1 / (1 + (noise.square() / violation).square())).nan_to_num(1.0).view(-1, 1, 1)
+    return (1 / (1 + (noise.square() / violation).square())).nan_to_num(1.0).view(-1, 1, 1, 1)
 
 
-def restrained(demand_hat: Tensor, stage: Stage) -> Tensor:
+def restrained(demand: Tensor, stage: Stage) -> Tensor:
     """Fade a demand by `above_round_off`. Its derivative stays whole, as a real change's would."""
     if not stage.system.every_mode:
-        return demand_hat
-    return demand_hat + (demand_hat * (above_round_off(stage, round_off(stage)) - 1)).detach()
+        return demand
+    weight = above_round_off(stage, round_off(stage)).detach()
+    if demand.requires_grad:
+        return demand + (demand * (weight - 1)).detach()
+    return demand * weight

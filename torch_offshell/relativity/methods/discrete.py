@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.correction import Correction
+from torch_offshell.relativity.correction.matter_share import effect, has_matter_share, matter_share
 from torch_offshell.relativity.correction.restraint import (
     demanded_rates,
     imposed_rates,
@@ -58,8 +59,12 @@ def _linear_system(stage: Stage, lawful: Tensor | None = None) -> _LinearSystem:
         rates = band.filter(rates)
     if of_matter:
         of_matter = State(of_matter.layout, band.filter(of_matter.packed))
-    demand_hat = band.analyse(demand.sub_(stage.constraint_tangent(rates, of_matter)))
-    demand_hat = restrained(demand_hat, stage)
+    demand = restrained(demand.sub_(stage.constraint_tangent(rates, of_matter)), stage)
+    if of_matter and has_matter_share(stage):
+        share = matter_share(stage, demand[0])
+        of_matter = State(share.layout, of_matter.packed + share.packed)
+        demand = demand - effect(stage, share)
+    demand_hat = band.analyse(demand)
     stage.curvature.release_derivatives()
     others = [*adm.other_rates(stage, of_matter), *carried]
     return _LinearSystem(rates, others, demand_hat, Correction.shared(stage, band))

@@ -1,0 +1,46 @@
+"""The matter's part in mending H, for members whose violation is numerical error.
+
+The matter's fields have made part of that error. Mending it all with K would change the rate of
+expansion for good, so every term of H that can change does so by the same fraction.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_offshell.relativity.correction.preconditioners import FourierInverse
+from torch_offshell.relativity.correction.restraint import is_restrained
+from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.stage import Stage
+
+_LEAST_TERMS = 0.01
+"""In units of k0². At a moment of rest no term could take a share."""
+
+
+def has_matter_share(stage: Stage) -> bool:
+    """Whether the matter of any of these members takes a share."""
+    return bool(stage.system.matter_layout.size) and is_restrained(stage.system, stage.members)
+
+
+def effect(stage: Stage, change: State) -> Tensor:
+    """Return what a change of the matter's fields alone does to the constraints."""
+    nothing = torch.zeros_like(stage.curvature.g)
+    return stage.add_matter_tangent(nothing[:4], nothing, change)
+
+
+def matter_share(stage: Stage, wanted: Tensor) -> State:
+    """Return the change of the matter's fields that is their share of a `wanted` change of H.
+
+    Beside the matter's term stand K² and K_ab K^ab, and 8 k² for what Φ can do to each mode.
+    """
+    system, curvature, solved = stage.system, stage.curvature, stage.members.began_solved
+    assert solved is not None, "Callers ask `has_matter_share` first."
+    layout, local, band = system.matter_layout, curvature.local, system.band
+    growth = State(layout, wanted.new_zeros(layout.size, *wanted.shape))
+    for kind in system.kinds:
+        for name, change in kind.growth(stage).items():
+            growth[name].copy_(change)
+    terms = stage.mean(local.trace_K.square() / 3 + local.K_squared - effect(stage, growth)[0])
+    terms = terms[:, 0] + _LEAST_TERMS * curvature.lowest_k_squared.view(-1, 1, 1)
+    terms = terms + 8 * FourierInverse(curvature, band).k_squared
+    fraction = band.synthesise(band.analyse(wanted[None]) / terms)
+    return State(layout, band.filter(growth.packed * -fraction).where(solved > 0, 0))
