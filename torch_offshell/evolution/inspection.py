@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
-from torch_offshell.numerics.spectral.grid import l2_norm, mean
+from torch_offshell.numerics.spectral.grid import l2_norm, mean, variation
 from torch_offshell.numerics.spectral.tails import Tails, beyond
-from torch_offshell.relativity.curvature import variation
 from torch_offshell.relativity.slices.slice import Slice, each_member, system_of, to_state
 
 _ROUND_OFF = 1e-6

@@ -17,13 +17,8 @@ from torch_offshell.relativity.riemann import (
 from torch_offshell.relativity.tensors import unpack
 
 
-def variation(field: Tensor) -> Tensor:
-    """Without its constant part a field's derivative has far less round-off: none if uniform."""
-    return field - field[..., :1, :1, :1].detach()
-
-
-def _metric_derivatives(grid: Grid, metric: Tensor) -> tuple[Tensor, Tensor]:
-    gradient = grid.gradient(metric)
+def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+    gradient = grid.gradient(metric, centred)
     (flux,) = riemann_flux(gradient)
     return gradient, grid.differentiate_each(flux.unflatten(0, (3, 4)))
 
@@ -53,7 +48,7 @@ class Curvature:
 
     @cached_property
     def _derivatives(self) -> tuple[Tensor, Tensor]:
-        return _metric_derivatives(self.grid, variation(self.g))
+        return _metric_derivatives(self.grid, self.g, centred=True)
 
     @cached_property
     def local(self) -> Local:
@@ -103,5 +98,5 @@ class Curvature:
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return the exact derivative of the discrete `constraints` along (δg, δK)."""
         here = self.fields, *self._derivatives
-        along = change, *_metric_derivatives(self.grid, change.chunk(2)[0])
+        along = change, *_metric_derivatives(self.grid, change.chunk(2)[0], centred=False)
         return self._complete_(*constraint_terms.tangent(*map(Dual, here, along)))

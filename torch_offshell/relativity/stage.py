@@ -17,7 +17,7 @@ from torch_offshell.numerics.kernels.kernel import is_fused
 from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
-from torch_offshell.relativity.curvature import Curvature, variation
+from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.gauges.gauge import Gauge, Solved
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.kind import Variables
@@ -181,9 +181,8 @@ class Stage:
     def gradient(self, name: str) -> Tensor:
         """Return ∂_a of a field of the state, with the new index first."""
         if name not in self._gradients:
-            field = self.field(name)
             is_matter = name in self.system.matter_layout
-            self._gradients[name] = self.grid.gradient(variation(field) if is_matter else field)
+            self._gradients[name] = self.grid.gradient(self.field(name), centred=is_matter)
         return self._gradients[name]
 
     def advected(self, name: str, rate: Tensor) -> Tensor:

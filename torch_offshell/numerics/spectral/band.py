@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.spectral.grid import DENSE_LIMIT, Grid, Shape
-from torch_offshell.numerics.spectral.lines import LineTransform, suits
+from torch_offshell.numerics.spectral.lines import suits
+from torch_offshell.numerics.spectral.native_band import NativeBand
 
 PAPER_FILTER = 2
 """The paper removes the two highest frequencies of each axis."""
@@ -67,19 +68,25 @@ class Band:
             )
             if points <= DENSE_LIMIT
         }
-        self._chains: dict[str, LineTransform] = {}
-        for name in {name for name, _ in self._matrices} if grid.native else ():
-            matrices = [self._matrices[name, axis] for axis in self._axes]
-            shape = [matrix.shape[1] for matrix in matrices]
-            self._chains[name] = LineTransform.chain(shape, dict(enumerate(matrices)))
+        self._native: NativeBand | None = None
+        if grid.native:
+            filters, expands, sums = (
+                [self._matrices[transform.__name__, axis].numpy() for axis in self._axes]
+                for transform in (self._filter_lines, self._expand_lines, self._sum_lines)
+            )
+            self._native = NativeBand(filters, expands, sums, mixing)
 
     def filter(self, field: Tensor) -> Tensor:
         """Remove the modes outside the band from (..., nx, ny, nz)."""
+        if self._native and suits(field):
+            return self._native.filter(field)
         lines = field.reshape(-1, *self._points)
         return self._along_each_axis(self._filter_lines, lines).reshape(field.shape)
 
     def analyse(self, fields: Tensor) -> Tensor:
         """Turn fields (component, member, nx, ny, nz) into (member, component, coefficient)."""
+        if self._native and suits(fields):
+            return self._native.analyse(fields)
         components, members = fields.shape[:2]
         products = self._along_each_axis(self._expand_lines, fields.reshape(-1, *self._points))
         # From (part, mode) for each axis in turn, to all the parts and then all the modes.
@@ -89,6 +96,8 @@ class Band:
 
     def synthesise(self, fields_hat: Tensor) -> Tensor:
         """Return the fields that have these coefficients."""
+        if self._native and suits(fields_hat):
+            return self._native.synthesise(fields_hat, self.grid.shape)
         (members, components, _), axes = fields_hat.shape, len(self._axes)
         split = _mix(self._mixing.T, fields_hat).view(
             members, components, *[2] * axes, *self._counts
@@ -129,8 +138,6 @@ class Band:
         Each pass takes the last axis and moves it to the front, which is the product that BLAS does
         fastest. After the last pass the axes are in order again.
         """
-        if self._chains and suits(values):
-            return self._chains[transform.__name__](values)
         batch, *lengths = values.shape
         for axis, length in zip(reversed(self._axes), reversed(lengths), strict=True):
             lines = values.reshape(batch, -1, length)

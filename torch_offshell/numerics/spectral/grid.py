@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.numerics.spectral import lines as native_lines
-from torch_offshell.numerics.spectral.lines import LineTransform, Pass
+from torch_offshell.numerics.spectral.passes import LineTransform, Pass
 
 Shape = tuple[int, int, int]
 Box = tuple[float, float, float]
@@ -51,6 +51,11 @@ def along_axis(values: Tensor, axis: int) -> Tensor:
     return values.reshape([-1 if other == axis else 1 for other in range(3)])
 
 
+def variation(field: Tensor) -> Tensor:
+    """Without its constant part a field's derivative has far less round-off: none if uniform."""
+    return field - field[..., :1, :1, :1].detach()
+
+
 class Grid:
     """Points x_i = i L / n on a 3-torus. Fields have the shape (..., nx, ny, nz).
 
@@ -85,13 +90,17 @@ class Grid:
             native and is_dense and self.device.type == "cpu" and native_lines.is_available()
         )
         if self.native:
-            each = self._matrices.items()
+            each = [
+                Pass(matrix.numpy(), axis, folds=is_even, unfolds=is_even, centres=True)
+                for axis, matrix in self._matrices.items()
+                for is_even in [len(matrix) % 2 == 0]
+            ]
             self._gradient, self._each, self._divergence = (
                 LineTransform(self.shape, passes)
                 for passes in (
-                    [Pass(matrix, axis, 0, axis) for axis, matrix in each],
-                    [Pass(matrix, axis, axis, axis) for axis, matrix in each],
-                    [Pass(matrix, axis, axis, 0, adds=True) for axis, matrix in each],
+                    [one._replace(target=one.axis) for one in each],
+                    [one._replace(source=one.axis, target=one.axis) for one in each],
+                    [one._replace(source=one.axis, adds=True) for one in each],
                 )
             )
 
@@ -110,10 +119,12 @@ class Grid:
         """Return a unit matrix in float64 on the grid's device."""
         return torch.eye(size, dtype=torch.float64, device=self.device)
 
-    def gradient(self, field: Tensor) -> Tensor:
-        """Return ∂_a field, with the new index first."""
+    def gradient(self, field: Tensor, centred: bool = False) -> Tensor:
+        """Return ∂_a field, with the new index first. If `centred`, that of its `variation`."""
         if self.is_native_for(field):
             return self._gradient.into_(self._three_like(field), field)
+        if centred:
+            field = variation(field)
         return self.differentiate_each([field.contiguous()] * 3)
 
     def is_native_for(self, field: Tensor) -> bool:

@@ -3,14 +3,12 @@
 import ctypes
 import hashlib
 import logging
-import math
 import os
 import shutil
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,8 +23,8 @@ _EXTRAS = (("-march=native", "-fopenmp"), ("-march=native",), ())
 
 _LIBRARY = torch.library.Library("offshell", "FRAGMENT")
 _LIBRARY.define(
-    "transform_lines(Tensor(a!) target, Tensor source, Tensor matrices, Tensor passes, int fields)"
-    " -> ()"
+    "transform_lines(Tensor(a!) target, Tensor source, Tensor matrices, Tensor passes, int fields,"
+    " int columns) -> ()"
 )
 
 
@@ -56,7 +54,7 @@ def _load() -> Callable[..., None] | None:
         except (OSError, subprocess.CalledProcessError) as error:
             logging.getLogger("torch_offshell").debug("The line kernel is not built: %s", error)
         else:
-            function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 3
+            function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 4
             function.restype = None
             return recordable(function)
     return None
@@ -67,65 +65,17 @@ def is_available() -> bool:
     return _load() is not None
 
 
-def _on_cpu(target: Tensor, source: Tensor, matrices: Tensor, passes: Tensor, fields: int) -> None:
+def _on_cpu(target: Tensor, source: Tensor, matrices: Tensor, passes: Tensor, *counts: int) -> None:
     function = _load()
     assert function, "Callers ask `is_available` first."
     pointers = target.data_ptr(), source.data_ptr(), matrices.data_ptr(), passes.data_ptr()
-    function(*pointers, passes.shape[0], fields, torch.get_num_threads())
+    function(*pointers, passes.shape[0], *counts, torch.get_num_threads())
 
 
 _LIBRARY.impl("transform_lines", _on_cpu, "CPU")
-_OPERATOR = torch.ops.offshell.transform_lines.default
+OPERATOR = torch.ops.offshell.transform_lines.default
 
 
 def suits(field: Tensor) -> bool:
     """Whether the operator can take this field. It records no gradient."""
     return field.dtype is torch.float64 and not field.requires_grad
-
-
-class Pass(NamedTuple):
-    """A matrix along an axis, from one block of the source to one of the target."""
-
-    matrix: Tensor
-    axis: int
-    source: int = 0
-    target: int = 0
-    adds: bool = False
-
-
-class LineTransform:
-    """Some passes over each field of a `shape`. A pass from a scratch block continues the last."""
-
-    def __init__(self, shape: Sequence[int], passes: Sequence[Pass]) -> None:
-        matrices: list[Tensor] = []
-        rows, current = [], list(shape)
-        for matrix, axis, source, target, adds in passes:
-            current = current if source < 0 else list(shape)
-            outer, inner = math.prod(current[:axis]), math.prod(current[axis + 1 :])
-            start, (m, n) = sum(map(len, matrices)), matrix.shape
-            rows.append([start, outer, n, m, inner, source, target, adds])
-            matrices.append((matrix.T if inner == 1 else matrix).flatten())
-            current[axis] = m
-        self._matrices, self._passes = torch.cat(matrices), torch.tensor(rows, device="cpu")
-        self.shape = tuple(current)
-        self._source_size = math.prod(shape) * (1 + max(each.source for each in passes))
-        self._target_size = math.prod(current) * (1 + max(each.target for each in passes))
-
-    @classmethod
-    def chain(cls, shape: Sequence[int], matrices: Mapping[int, Tensor]) -> "LineTransform":
-        """Return the transform that applies each axis's matrix in turn."""
-        blocks = [0, *(-1, -2)[: len(matrices) - 1], 0]
-        steps = zip(matrices.items(), blocks, blocks[1:], strict=False)
-        return cls(shape, [Pass(matrix, axis, start, end) for (axis, matrix), start, end in steps])
-
-    def into_(self, target: Tensor, source: Tensor) -> Tensor:
-        """Write to the contiguous `target`, and return it."""
-        fields = source.numel() // self._source_size
-        if target.numel() < fields * self._target_size or not target.is_contiguous():
-            raise ValueError(f"A target {tuple(target.shape)} cannot hold {tuple(source.shape)}.")
-        _OPERATOR(target, source.contiguous(), self._matrices, self._passes, fields)
-        return target
-
-    def __call__(self, source: Tensor) -> Tensor:
-        """Transform fields (..., *shape)."""
-        return self.into_(source.new_empty(*source.shape[: -len(self.shape)], *self.shape), source)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
-from torch_offshell.numerics.spectral.lines import LineTransform, Pass
+from torch_offshell.numerics.spectral.passes import LineTransform, Pass
 
 
 class Tails:
@@ -19,7 +19,7 @@ class Tails:
         self._grid = grid = band.grid
         self._matrices = {axis: _waves(grid, axis, band.highest[axis]) for axis in grid.axes}
         self._native = {
-            axis: LineTransform(grid.shape, [Pass(matrix, axis)])
+            axis: LineTransform(grid.shape, [Pass(matrix.numpy(), axis)])
             for axis, matrix in self._matrices.items()
             if grid.native
         }
