@@ -12,7 +12,7 @@ from torch_offshell.evolution.dynamics import OBSERVED
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.schemes.scheme import Scheme
-from torch_offshell.numerics.spectral.grid import l2_norm, l_infinity, mean
+from torch_offshell.numerics.spectral.grid import SPACE, l2_norm, l_infinity, mean
 from torch_offshell.numerics.spectral.tails import Tails, beyond
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
@@ -146,7 +146,10 @@ class Monitor:
         """Waves must be stable, and what changes in place must be followed accurately."""
         system, local = self._system, stage.curvature.local
         k_squared = (self._corners @ local.inverse.flatten(1)).amax(0).view_as(local.det)
-        frequency, rate = k_squared.sqrt(), local.K_squared.abs().sqrt()
+        squares = k_squared, local.K_squared.abs()
+        if system.has_trivial_gauge:  # Then only the largest need their roots.
+            squares = k_squared.amax(SPACE, keepdim=True), squares[1].amax(SPACE, keepdim=True)
+        frequency, rate = (square.sqrt() for square in squares)
         if not system.has_trivial_gauge:
             speeds = (speed for part in system.parts if (speed := part.speed(stage)) is not None)
             frequency = frequency * reduce(torch.maximum, speeds, stage.alpha.abs())

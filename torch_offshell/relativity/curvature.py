@@ -24,11 +24,12 @@ def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tens
 
 
 class Local(NamedTuple):
-    """The pointwise results: g^ab, Γ^c_ab, det g, K, K_ab K^ab, and the parts of the equations."""
+    """The pointwise results: g^ab, Γ^c_ab, det g, its root, K, K_ab K^ab, and the equations."""
 
     inverse: Tensor
     Gamma: Tensor
     det: Tensor
+    volume_element: Tensor
     trace_K: Tensor
     K_squared: Tensor
     geodesic_rates: Tensor
@@ -81,7 +82,15 @@ class Curvature:
     @cached_property
     def constraints(self) -> Tensor:
         """(H, M_x, M_y, M_z) without the matter's terms."""
-        return self._complete_(self.local.constraint_source.clone(), self.local.momentum_flux)
+        source = self.local.constraint_source  # Nothing else reads it.
+        source = source.clone() if source.requires_grad else source
+        return self._complete_(source, self.local.momentum_flux)
+
+    @cached_property
+    def volume_weights(self) -> Tensor:
+        """sqrt(det g) over its mean."""
+        element = self.local.volume_element
+        return element / mean(element).view(-1, 1, 1, 1)
 
     @cached_property
     def mean_inverse(self) -> Tensor:

@@ -44,6 +44,9 @@ class Law:
 
     def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
         """Return the ∂t that it asks of stacked constraints, (4, member, nx, ny, nz)."""
+        if self.solution:
+            of_h, of_m = torch.broadcast_tensors(*self.solution(Geometry(stage)))
+            return constraints * -torch.stack([of_h, of_m, of_m, of_m])
         H, M = constraints[0], constraints[1:]
         result = self.function(H, M, Geometry(stage))
         is_pair = isinstance(result, tuple | list)

@@ -155,7 +155,7 @@ def local_terms(fields: Components, gradient: Components, second: Components) ->
     return [
         store(local.inverse),
         flat(store(local.Gamma)),
-        [local.det, local.trace_K, local.K_squared],
+        [local.det, local.det.sqrt(), local.trace_K, local.K_squared],
         local.geodesic_rates(),
         *local.constraints(),
     ]

@@ -193,10 +193,10 @@ class Stage:
         beta = self.beta.view(3, *[1] * (gradient.ndim - 5), *gradient.shape[-4:])
         return rate + (beta * gradient).sum(0)
 
-    @cached_property
+    @property
     def volume_element(self) -> Tensor:
         """sqrt(det g)."""
-        return self.curvature.local.det.sqrt()
+        return self.curvature.local.volume_element
 
     @cached_property
     def volume(self) -> Tensor:

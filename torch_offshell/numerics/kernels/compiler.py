@@ -8,7 +8,7 @@ import inspect
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from unittest import mock
@@ -21,11 +21,15 @@ from torch_offshell.numerics.kernels.cache import cache_folder, require_private,
 from torch_offshell.numerics.kernels.recording import recordable
 from torch_offshell.numerics.kernels.tracing import Program
 
-Layout = list[int | None]
-"""The generated code's arguments: each is a field's place, or else the number of points."""
+Layout = list[tuple[int, int | None]]
+"""The generated code's arguments: each is a tensor's place, with a dimension if only its size."""
 
 _COMPILING = threading.Lock()
-_EXAMPLE_POINTS = 16000
+_EXAMPLE_SIZES = {"n": 16000, "m": 7, "c": 11}
+"""Of points or modes, members and components. Fixed, so that the code is the same for any batch."""
+
+_MANY_STREAMS, _AHEAD = 64, 64
+_ACCESS = re.compile(r"(?:loadu|store)\(((in|out)_ptr\d+ \+ static_cast<int64_t>\([^,]*\)), .*;")
 _OPTIONS = {
     # One loop for the whole formula.
     "max_fusion_size": 4096,
@@ -34,24 +38,27 @@ _OPTIONS = {
     # A scalar remainder loop compiles in half the time of a masked one.
     "cpp.enable_loop_tail_vec": False,
     "cpp.dynamic_threads": True,
+    "cpp.threads": 64,  # So that the loops are shared out alike, whatever compiles them.
     "size_asserts": False,
     "alignment_asserts": False,
     # No pool of helpers, which a forked worker would wait on in vain.
     "compile_threads": 1,
 }
-_REVISION = 2
+_REVISION = 3
 """Counts the changes to how the code is generated, which outdate what is stored."""
 
 
-def fuse(program: Program, fields: list[Tensor]) -> Program:
-    """Compile a program for contiguous (component, points) inputs with any number of points.
+def fuse(program: Program, fields: list[Tensor], patterns: Sequence[str]) -> Program:
+    """Compile a program for contiguous inputs, with any size where a pattern has a letter.
 
-    The result calls the generated code directly. `Kernel` already ensures all that the guards of
+    The result calls the generated code directly. Callers already ensure all that the guards of
     `torch.compile` would check on each call, which on a small grid costs more than the work.
     """
     with _COMPILING, _private_caches():  # The compiler is not thread-safe.
-        code, layout = (_stored if fields[0].is_cpu else _generate)(program, fields)
-    return lambda *flat: code(*[flat[0].shape[1] if i is None else flat[i] for i in layout])
+        code, layout = (_stored if fields[0].is_cpu else _generate)(program, fields, patterns)
+    return lambda *flat: code(
+        *[flat[i] if dim is None else flat[i].shape[dim] for i, dim in layout]
+    )
 
 
 @contextmanager
@@ -71,21 +78,32 @@ def _private_caches() -> Iterator[None]:
         yield
 
 
-def _generate(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
+def _example_shape(field: Tensor, pattern: str) -> list[int]:
+    return [_EXAMPLE_SIZES.get(c, size) for c, size in zip(pattern, field.shape, strict=True)]
+
+
+def _generate(
+    program: Program, fields: list[Tensor], patterns: Sequence[str]
+) -> tuple[Program, Layout]:
     from torch import _dynamo, _inductor
 
-    # A fixed example keeps the compiler's disk cache independent of the first batch's size.
-    example = [field.new_ones(len(field), _EXAMPLE_POINTS) for field in fields]
-    places = {id(field): place for place, field in enumerate(example)}
+    example = [f.new_ones(_example_shape(f, p)) for f, p in zip(fields, patterns, strict=True)]
+    places = {id(field): (place, None) for place, field in enumerate(example)}
+    sizes: dict[int, tuple[int, int]] = {}
+    for place, pattern in enumerate(patterns):
+        for dim, letter in enumerate(pattern):
+            if letter in _EXAMPLE_SIZES:
+                _dynamo.mark_dynamic(example[place], dim)
+                sizes.setdefault(_EXAMPLE_SIZES[letter], (place, dim))
     generated: list[tuple[Any, Layout]] = []
 
     def backend(graph: torch.fx.GraphModule, arguments: list[Any]) -> Any:
-        layout = [places[id(a)] if isinstance(a, Tensor) else None for a in arguments]
+        layout: Layout = [
+            places[id(a)] if isinstance(a, Tensor) else sizes[a.node.hint] for a in arguments
+        ]
         generated.append((_inductor.compile(graph, arguments, _OPTIONS), layout))
         return generated[0][0]
 
-    for field in example:
-        _dynamo.mark_dynamic(field, 1)
     torch.compile(program, backend=backend, fullgraph=True)(*example)
     return generated[0]
 
@@ -109,7 +127,16 @@ def _single_vectors() -> Iterator[None]:
         yield
 
 
-def _source(program: Program, fields: list[Tensor]) -> str:
+def _with_prefetching(source: str) -> str:
+    """Ask for each field's values ahead, where there are more than the processor can follow."""
+    if os.name != "posix" or len(_ACCESS.findall(source)) <= _MANY_STREAMS:
+        return source
+    return _ACCESS.sub(
+        lambda at: f"{at[0]} __builtin_prefetch({at[1]} + {_AHEAD}, {at[2] == 'out':d}, 2);", source
+    )
+
+
+def _source(program: Program, fields: list[Tensor], patterns: Sequence[str]) -> str:
     """Return the generated module's text, with its `LAYOUT`."""
     from torch._inductor import config
 
@@ -119,13 +146,15 @@ def _source(program: Program, fields: list[Tensor]) -> str:
         config.patch(fx_graph_cache=False),  # It would not know of the patches.
         _single_vectors(),
     ):
-        _, layout = _generate(program, fields)
+        _, layout = _generate(program, fields, patterns)
     # Pointwise code calls no library kernel, and importing those takes a second.
     source = re.sub(r"^from \S+ import extern_kernels$", "", sources[-1], flags=re.MULTILINE)
-    return f"{source}\nLAYOUT = {layout}\n"
+    return f"{_with_prefetching(source)}\nLAYOUT = {layout}\n"
 
 
-def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
+def _stored(
+    program: Program, fields: list[Tensor], patterns: Sequence[str]
+) -> tuple[Program, Layout]:
     """Load the generated module from the cache folder, writing it there first if need be.
 
     PyTorch caches it too, but finds it only by tracing the formula again, which takes seconds.
@@ -134,7 +163,7 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
 
     recipe = (
         inspect.getsource(program),
-        [(len(field), field.dtype) for field in fields],
+        [(_example_shape(f, p), f.dtype) for f, p in zip(fields, patterns, strict=True)],
         _OPTIONS,
         _REVISION,
         torch.__version__,
@@ -142,7 +171,7 @@ def _stored(program: Program, fields: list[Tensor]) -> tuple[Program, Layout]:
     )
     path = stored_file(
         f"kernel-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.py",
-        lambda partial: partial.write_text(_source(program, fields), encoding="utf-8"),
+        lambda partial: partial.write_text(_source(program, fields, patterns), encoding="utf-8"),
         announce=True,
     )
     module: dict[str, Any] = {"__name__": path.stem, "__file__": str(path)}

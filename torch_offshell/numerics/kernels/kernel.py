@@ -72,7 +72,7 @@ class Kernel:
             flat = [field.contiguous() for field in flat]
             key = counts, flat[0].device
             if key not in self._compiled:
-                self._compiled[key] = self._compile(program, flat)
+                self._compiled[key] = compiled(program, flat, ["_n"] * len(flat))
             program = self._compiled[key]
         return [result.view(-1, *shape) for result in program(*flat)]
 
@@ -94,16 +94,18 @@ class Kernel:
             self._reversed[key] = trace_reverse(self._formula, *key)
         return self._reversed[key](*flat, *(g for g in gradients if g is not None))
 
-    def _compile(self, eager: Program, flat: list[Tensor]) -> Program:
-        try:
-            return fuse(eager, flat)
-        except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
-            Kernel.compiler_failed = True
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-            logging.getLogger("torch_offshell").warning(
-                "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
-            )
-            return eager
+
+def compiled(eager: Program, tensors: list[Tensor], patterns: Sequence[str]) -> Program:
+    """Return what `fuse` makes of a program, or the program itself if there is no compiler."""
+    try:
+        return fuse(eager, tensors, patterns)
+    except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
+        Kernel.compiler_failed = True
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        logging.getLogger("torch_offshell").warning(
+            "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
+        )
+        return eager
 
 
 def _tangent(

@@ -71,6 +71,15 @@ def trace(formula: Formula, counts: Sequence[int]) -> Program:
     return traced.program(traced.results)
 
 
+def trace_tensors(function: Program, count: int) -> Program:
+    """Return a function of so many tensors as straight-line code, with all that it calls."""
+    graph = torch.fx.Graph()
+    tracer = _Tracer(graph)
+    results = function(*(tracer.proxy(graph.placeholder(f"x{i}")) for i in range(count)))
+    graph.output([tracer.create_arg(result) for result in results])
+    return torch.fx.GraphModule(torch.nn.Module(), graph).forward
+
+
 def trace_reverse(
     formula: Formula, counts: Sequence[int], given: Sequence[bool], wanted: Sequence[bool]
 ) -> Program:

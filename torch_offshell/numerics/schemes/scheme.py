@@ -1,18 +1,43 @@
 """An explicit Runge-Kutta scheme: its tableau, its limits, and a step with it."""
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.kernels.fused import fused
+from torch_offshell.numerics.kernels.kernel import is_fused
 from torch_offshell.registry import Registry
 
 Rates = Callable[[int, Tensor], Tensor]
 """`rates(stage, state)` is the time derivative at a stage after the first."""
+
+
+_AT_ONCE = 4
+
+
+@fused("cmn", "_m_", "_", "cmn")
+def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
+    terms = (weights[index] * slope for index, slope in enumerate(slopes))
+    return [base + step * reduce(operator.add, terms)]
+
+
+def _added(total: Tensor, step: Tensor, terms: list[tuple[float, Tensor]], is_own: bool) -> Tensor:
+    """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
+    while terms:
+        if len(terms) > 1 and is_fused():
+            (weights, slopes), terms = zip(*terms[:_AT_ONCE], strict=True), terms[_AT_ONCE:]
+            base, each, *flat = (tensor.flatten(2) for tensor in (total, step[None], *slopes))
+            total = _combination(base, each, to_device(weights, step), *flat)[0].view_as(total)
+        else:
+            (weight, slope), *terms = terms
+            total = (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight)
+        is_own = True
+    return total
 
 
 @dataclass(frozen=True)
@@ -81,17 +106,20 @@ class Scheme:
         self, rows: list[Sequence[float]], rates: Rates, state: Tensor, first: Tensor, step: Tensor
     ) -> list[Tensor]:
         slopes, sums = {0: first}, [first * (step * row[0]) for row in rows]
+
+        def gather(dropped: Iterable[int]) -> None:
+            for index, row in enumerate(rows):
+                terms = [(row[j], slopes[j]) for j in dropped if j and row[j]]
+                sums[index] = _added(sums[index], step, terms, is_own=True)
+
         for stage in range(1, len(self.nodes)):
-            (j, weight), *others = (term for term in enumerate(self.matrix[stage]) if term[1])
-            at = torch.addcmul(state, slopes[j], step, value=weight)
-            for j, weight in others:
-                at.addcmul_(slopes[j], step, value=weight)
+            terms = [(weight, slopes[j]) for j, weight in enumerate(self.matrix[stage]) if weight]
+            at = _added(state, step, terms, is_own=False)
             # The rest are dropped before the next stage needs their memory.
-            slopes = {j: slopes[j] for j in self._still_needed[stage]}
+            gather([j for j in slopes if j not in self._still_needed[stage]])
+            slopes, terms = {j: slopes[j] for j in self._still_needed[stage]}, []
             slopes[stage] = rates(stage, at)
-            for total, row in zip(sums, rows, strict=True):
-                if row[stage]:
-                    total.addcmul_(slopes[stage], step, value=row[stage])
+        gather(slopes)
         return sums
 
     @staticmethod

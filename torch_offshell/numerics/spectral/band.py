@@ -107,14 +107,19 @@ class Band:
         fields = self._along_each_axis(self._sum_lines, products)
         return fields.reshape(components, members, *self.grid.shape)
 
-    def swap(self, field_hat: Tensor) -> Tensor:
-        """Exchange each wave's cosine and sine. ∂_a is then a product with `signed_vectors`."""
-        return field_hat.unflatten(-1, (len(self._mixing) // 2, 2, -1)).flip(-2).flatten(-3)
+    def by_phase(self, field_hat: Tensor) -> Tensor:
+        """View the coefficients as (..., wave, cosine or sine, mode)."""
+        return field_hat.unflatten(-1, (len(self._mixing) // 2, 2, -1))
+
+    @cached_property
+    def unit_matrix(self) -> Tensor:
+        """δ_ab."""
+        return self.grid.identity(3)
 
     @cached_property
     def signed_vectors(self) -> Tensor:
-        """The `wave_vectors`, negated for the sines."""
-        cosines, sines = self.wave_vectors.unflatten(1, (len(self._mixing) // 2, 2, -1)).unbind(2)
+        """The `wave_vectors`, negated for the sines: ∂_a is this after exchanging the phases."""
+        cosines, sines = self.by_phase(self.wave_vectors).unbind(2)
         return torch.stack([cosines, -sines], dim=2).flatten(1)
 
     def roughness(self, field: Tensor, floor: float) -> Tensor:

@@ -6,12 +6,34 @@ Each returns a mean-free result and ignores the means, which `uniform.py` treats
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import to_device
+from torch_offshell.numerics.kernels.fused import fused, short_product
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.tensors import AXES, SLOTS, unpack
+
+
+@fused("m__", "_n")
+def _principal_part(mean_inverse: Tensor, k: Tensor) -> list[Tensor]:
+    """Return k², its reciprocal and k^a / k², of which the last two are zero at k = 0."""
+    raised = short_product(mean_inverse, k)
+    k_squared = (raised * k).sum(1, keepdim=True)
+    reciprocal = k_squared.masked_fill(k_squared == 0, torch.inf).reciprocal()
+    return [k_squared, reciprocal, raised * reciprocal]
+
+
+def _W(of_M: Tensor, k: Tensor, reciprocal: Tensor, raised_over_k_squared: Tensor) -> Tensor:
+    longitudinal = (raised_over_k_squared * of_M).sum(1, keepdim=True)
+    return (of_M * -reciprocal).addcmul(k, longitudinal * reciprocal, value=0.25)
+
+
+@fused("m_n", "_n", "m_n")
+def _fourier_inverse(
+    residual: Tensor, k: Tensor, reciprocal: Tensor, raised: Tensor
+) -> list[Tensor]:
+    Phi = residual[:, :1] * (reciprocal * (1 / 8))
+    return [torch.cat([Phi, _W(residual[:, 1:], k, reciprocal, raised)], dim=1)]
 
 
 class FourierInverse:
@@ -21,19 +43,41 @@ class FourierInverse:
     """
 
     def __init__(self, curvature: Curvature, band: Band) -> None:
-        self._k = k = band.wave_vectors
-        raised = torch.bmm(curvature.mean_inverse, k.expand(len(curvature.local.det), -1, -1))
-        self.k_squared = (raised * k).sum(1, keepdim=True)
-        self.reciprocal = self.k_squared.masked_fill(band.is_uniform, torch.inf).reciprocal()
-        self.raised_over_k_squared = raised * self.reciprocal
-        self._diagonal = self.reciprocal * to_device([1 / 8, -1, -1, -1], k)[:, None]
+        terms = _principal_part(curvature.mean_inverse, band.wave_vectors)
+        self.k_squared, self.reciprocal, self.raised_over_k_squared = terms
+        self.terms = band.wave_vectors, self.reciprocal, self.raised_over_k_squared
 
     def __call__(self, residual_hat: Tensor) -> Tensor:
         """Return the unknowns that remove this residual."""
-        result = residual_hat * self._diagonal
-        longitudinal = (self.raised_over_k_squared * residual_hat[:, 1:]).sum(1, keepdim=True)
-        result[:, 1:].addcmul_(self._k, longitudinal * self.reciprocal, value=0.25)
-        return result
+        return _fourier_inverse(residual_hat, *self.terms)[0]
+
+
+@fused("m__", "m__", "m__", "_n", "m_n")
+def _shares(
+    flux: Tensor, potential: Tensor, unit: Tensor, k: Tensor, k_squared: Tensor, raised: Tensor
+) -> list[Tensor]:
+    w = -2 * (short_product(flux.mT, k) * raised).sum(1, keepdim=True)
+    v = potential.clamp_min(0) + 8 * k_squared
+    reciprocal = (v * v + unit * w * w).masked_fill(k_squared == 0, torch.inf).reciprocal()
+    return [torch.cat([v * reciprocal, unit * w * reciprocal], dim=1)]
+
+
+@fused("m__", "___n", "___n", "m___n")
+def _split_inverse(
+    to_H: Tensor,
+    signed: Tensor,
+    k: Tensor,
+    residual: Tensor,
+    reciprocal: Tensor,
+    raised: Tensor,
+    shares: Tensor,
+) -> list[Tensor]:
+    """The modes are (wave, cosine or sine, mode), and ∂_a is `signed` times a flip."""
+    W = _W(residual[:, 1:], k, reciprocal, raised)
+    along_k = (to_H[..., None, None, None] * signed).sum(2)
+    unknowns = shares * (residual[:, :1] + (along_k * W).sum(1, keepdim=True).flip(3))
+    Phi, tau = unknowns[:, :1], unknowns[:, 1:]
+    return [torch.cat([Phi, W - 0.5 * signed * (reciprocal * tau.flip(3)), tau], dim=1)]
 
 
 class SplitInverse:
@@ -50,29 +94,21 @@ class SplitInverse:
     def __init__(
         self, fourier: FourierInverse, operator: LinearisedConstraints, band: Band, unit: Tensor
     ) -> None:
-        self._fourier, self._band = fourier, band
-        means = mean(operator.curvature.local.momentum_flux)  # K^c_a - δ^c_a K
-        flux = means.T.reshape(-1, 3, 3)
-        third = flux.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1) / 3
-        k = band.wave_vectors.expand(len(flux), -1, -1)
-        along_k = torch.bmm(flux.mT, k) * fourier.raised_over_k_squared
-        w = -2 * along_k.sum(1, keepdim=True)
-        potential = mean(operator.potentials[0]).clamp_min(0).view(-1, 1, 1)
-        v = torch.add(potential, fourier.k_squared, alpha=8)
-        scaled_w = w * unit.view(-1, 1, 1)
-        norm = torch.addcmul(v * v, w, scaled_w).masked_fill_(band.is_uniform, torch.inf)
-        self.shares = torch.cat([v, scaled_w], dim=1) / norm
+        curvature, self._band = operator.curvature, band
+        flux = mean(curvature.local.momentum_flux).T.reshape(-1, 3, 3)  # K^c_a - δ^c_a K
+        numbers = mean(operator.potentials[0]).view(-1, 1, 1), unit.view(-1, 1, 1)
+        spectra = band.wave_vectors, fourier.k_squared, fourier.raised_over_k_squared
+        (self.shares,) = _shares(flux, *numbers, *spectra)
         # W adds -4 A^ab ∂_a W_b to H, and τ needs W_a = -∂_a τ / (2 k²).
-        shear = torch.bmm(flux - third * band.grid.identity(3), operator.curvature.mean_inverse)
-        self._to_H = torch.bmm(-4 * shear, band.signed_vectors.expand_as(k))
-        self._to_W = band.signed_vectors * fourier.reciprocal
+        third = flux.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1) / 3
+        self._to_H = -4 * torch.bmm(flux - third * band.unit_matrix, curvature.mean_inverse)
+        self._vectors = band.by_phase(band.signed_vectors), band.by_phase(band.wave_vectors)
+        self._terms = [band.by_phase(term) for term in (*fourier.terms[1:], self.shares)]
 
     def __call__(self, residual_hat: Tensor) -> Tensor:
         """Return the (Φ, W_a, τ) that remove this residual."""
-        W = self._fourier(residual_hat)[:, 1:]
-        rest = residual_hat[:, :1] + self._band.swap((self._to_H * W).sum(1, keepdim=True))
-        Phi, tau = (self.shares * rest).chunk(2, dim=1)
-        return torch.cat([Phi, W.addcmul(self._to_W, self._band.swap(tau), value=-0.5), tau], dim=1)
+        residual = self._band.by_phase(residual_hat)
+        return _split_inverse(self._to_H, *self._vectors, residual, *self._terms)[0].flatten(2)
 
 
 class LocalMetric:

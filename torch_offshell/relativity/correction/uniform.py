@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import mean
+from torch_offshell.numerics.spectral.grid import mean, mean_square
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.correction.preconditioners import FourierInverse
 from torch_offshell.relativity.curvature import Curvature
@@ -41,8 +41,7 @@ class Sensitivity(NamedTuple):
 
 
 def _weighted_mean(curvature: Curvature, field: Tensor) -> Tensor:
-    volume = curvature.local.det.sqrt()
-    return mean(volume / mean(volume).view(-1, 1, 1, 1) * field)
+    return mean(curvature.volume_weights * field)
 
 
 def sensitivity_to_Phi(
@@ -107,7 +106,7 @@ def share_mean_hamiltonian(
 def metric_variance(curvature: Curvature) -> Tensor:
     """Return Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
     mean_inverse = curvature.mean_inverse
-    squares = unpack(mean(curvature.local.inverse.square())).permute(2, 0, 1)
+    squares = unpack(mean_square(curvature.local.inverse)).permute(2, 0, 1)
     diagonal = mean_inverse.diagonal(dim1=1, dim2=2)
     variance = torch.addcmul(squares, mean_inverse, mean_inverse, value=-1)
     return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
