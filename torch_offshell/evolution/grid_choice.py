@@ -17,7 +17,7 @@ from torch_offshell.numerics.spectral.tails import beyond
 DEFAULT_ACCURACY = 1e-6
 
 _DEFAULT_CAPS = {0: 1, 1: 1024, 2: 256, 3: 64}
-_LADDER = [*range(4, 16, 2), *range(16, 32, 4), *range(32, 2**16 + 1, 8)]
+_LADDER = [*range(4, 24, 2), *range(24, 48, 4), *range(48, 2**16 + 1, 8)]
 
 _REFINE, _REPEAT, _COARSEN = 0.1, 1.0, 1e-3
 """In accuracies: the truncation past which the next interval is done more finely, that past which

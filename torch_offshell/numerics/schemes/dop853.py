@@ -13,7 +13,7 @@ SCHEMES.add(
         matrix=[row[:stage].tolist() for stage, row in enumerate(DOP853.A)],
         weights=DOP853.B.tolist(),
         order=8,
-        courant_limit=5.0,  # It turns unstable at 5.9.
+        courant_limit=5.5,  # It turns unstable at 5.9.
         rate_limit=1.2,
         error_weights=(DOP853.E5[:_STAGES].tolist(), DOP853.E3[:_STAGES].tolist()),
     ),
