@@ -44,7 +44,8 @@ class GridChooser:
 
     def _rungs(self, shape: Shape) -> list[int]:
         limit = self.limit(sum(n > 1 for n in shape))
-        return [*(n for n in _LADDER if 2 * self.removed + 6 <= n < limit), limit]
+        first, last = (bisect.bisect_left(_LADDER, n) for n in (2 * self.removed + 6, limit))
+        return [*_LADDER[first:last], limit]
 
     def first_shape(self, fields: Tensor, scales: Tensor, may_flatten: bool) -> Shape:
         """Return the coarsest grid that holds one member's fields, with a pair of modes to spare.

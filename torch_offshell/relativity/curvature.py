@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels.dual import Dual
-from torch_offshell.numerics.spectral.grid import Grid, mean
+from torch_offshell.numerics.spectral.grid import Grid, mean, mean_square
 from torch_offshell.relativity.riemann import (
     constraint_terms,
     geodesic_terms,
@@ -96,6 +96,14 @@ class Curvature:
     def mean_inverse(self) -> Tensor:
         """The grid's mean of g^ab, as (member, 3, 3)."""
         return unpack(mean(self.local.inverse)).permute(2, 0, 1)
+
+    @cached_property
+    def metric_variance(self) -> Tensor:
+        """Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
+        squares = unpack(mean_square(self.local.inverse)).permute(2, 0, 1)
+        diagonal = self.mean_inverse.diagonal(dim1=1, dim2=2)
+        variance = torch.addcmul(squares, self.mean_inverse, self.mean_inverse, value=-1)
+        return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
 
     @cached_property
     def lowest_k_squared(self) -> Tensor:

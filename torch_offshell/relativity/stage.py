@@ -69,10 +69,14 @@ class Stage:
     def __init__(self, system: System, packed: Tensor, members: Selection, times: Array) -> None:
         self.system, self.grid, self.members, self.times = system, system.grid, members, times
         self.stored = State(system.layout, packed)
-        self.curvature = Curvature(self.grid, self.stored.geometry)
         self._gradients: dict[str, Tensor] = {}
         self._prescriptions: dict[str, Solved | None] = {}
         self._pending: list[str] = []
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """What follows from g_ab and K_ab."""
+        return Curvature(self.grid, self.stored.geometry)
 
     @cached_property
     def t(self) -> Tensor:
@@ -121,10 +125,10 @@ class Stage:
 
     def with_matter(self, fields: Tensor) -> Stage:
         """Return the stage that has these fields of the matter instead."""
-        geometry, packed = self.curvature.fields, self.stored.packed
+        geometry, packed = self.stored.geometry, self.stored.packed
         packed = torch.cat([geometry, fields, packed[len(geometry) + len(fields) :]])
         stage = Stage(self.system, packed, self.members, self.times)
-        stage.curvature = self.curvature
+        vars(stage)["curvature"] = self.curvature
         return stage
 
     def parameter(self, name: str) -> Tensor:

@@ -55,6 +55,7 @@ class Band:
         signs, mixing = _plane_waves(self._axes)
         self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
         self.is_uniform = (self.wave_vectors == 0).all(0)
+        self.is_mean = grid.arange(0, len(self.is_uniform)) == 0
         edge = to_device([k or 1.0 for k in self.largest_wave_numbers], positive)
         self.reach = self.wave_vectors.abs() / edge[:, None]
         self._mixing = to_device(mixing, positive)

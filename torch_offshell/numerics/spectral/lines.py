@@ -9,9 +9,11 @@ import subprocess
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torch_offshell.numerics.kernels.cache import stored_file
 from torch_offshell.numerics.kernels.recording import recordable
@@ -73,7 +75,12 @@ def _on_cpu(target: Tensor, source: Tensor, matrices: Tensor, passes: Tensor, *c
 
 
 _LIBRARY.impl("transform_lines", _on_cpu, "CPU")
-OPERATOR = torch.ops.offshell.transform_lines.default
+_OPERATOR = torch.ops.offshell.transform_lines.default
+
+
+def transform_lines(*arguments: Any) -> None:
+    """Call the operator, and spare the dispatcher's 10 µs unless something is watching it."""
+    (_OPERATOR if is_in_torch_dispatch_mode() else _on_cpu)(*arguments)
 
 
 def suits(field: Tensor) -> bool:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.lines import OPERATOR
+from torch_offshell.numerics.spectral.lines import transform_lines
 
 _PITCH = 136
 """The doubles between two rows of a block, as in lines.cpp."""
@@ -108,7 +108,7 @@ class LineTransform:
         fields = source.numel() // self._source_size
         if target.numel() < fields * self._target_size or not target.is_contiguous():
             raise ValueError(f"A target {tuple(target.shape)} cannot hold {tuple(source.shape)}.")
-        OPERATOR(target, source.contiguous(), self._matrices, self._passes, fields, columns)
+        transform_lines(target, source.contiguous(), self._matrices, self._passes, fields, columns)
         return target
 
     def __call__(self, source: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class Correction:
 
     def solve(
         self,
-        rates: Tensor,
+        rates: Tensor | None,
         demand_hat: Tensor,
         solver: Solver,
         guess: Guess | None = None,
@@ -137,8 +137,7 @@ class Correction:
         unknowns = self._band.synthesise(unknowns_hat)
         result, flux = self._operator.apply(unknowns)
         if self._exact:
-            nothing = torch.zeros_like(self._stage.curvature.fields)
-            change = self._operator.correct(nothing, unknowns, flux)
+            change = self._operator.correct(None, unknowns, flux)
             result = self._stage.constraint_tangent(self._band.filter(change))
         return unknowns, flux, self._band.analyse(result)
 

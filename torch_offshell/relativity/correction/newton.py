@@ -1,6 +1,7 @@
 """Newton's method from the end of a free step onto a target for the constraints."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,15 +35,40 @@ _BESIDE_TRUNCATION = 1e-3
 """Nor does it go below this share of the violation outside the band, unless `_FORCING` is less."""
 
 
-def _constraints(stage: Stage) -> Tensor:
-    return stage.constraints
+class _Linearised(NamedTuple):
+    """Where Newton's method starts: after the `matter` has taken its share, if it takes one.
+
+    `sizes` has a row for the length of the miss within the band, and for those of the whole miss,
+    the target and the law's change; for the round-off; and for `above_round_off`.
+    """
+
+    matter: Tensor | None
+    target: Tensor
+    miss_hat: Tensor
+    sizes: Tensor
+    correction: Correction
 
 
-def _linearised(stage: Stage) -> tuple[Tensor, Tensor | None, Tensor, Correction]:
-    correction = Correction.shared(stage, stage.system.band)
-    noise = round_off(stage)
-    of_noise = torch.stack([above_round_off(stage, noise).flatten(), noise])
-    return stage.constraints, dilution(stage), of_noise, correction
+def _linearised(stage: Stage, start: Tensor, target: Tensor, duration: Tensor) -> _Linearised:
+    band, matter, noise = stage.system.band, None, round_off(stage)
+    weight = above_round_off(stage, noise).flatten()
+    if (rates := dilution(stage)) is not None:
+        target = target * (rates * duration.view(-1, 1, 1, 1)).exp()
+    if has_matter_share(stage):
+        share = matter_share(stage, target[0] - stage.constraints[0])
+        matter = stage.stored.arranged(share.layout).packed + share.packed
+        stage = stage.with_matter(matter)
+    correction = Correction.shared(stage, band)
+    miss_hat = band.analyse(miss := target - stage.constraints)
+    norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
+    scales = correction.unknowns.row_scales[:, :, 0].T / stage.grid.points**0.5
+    lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
+    sizes = torch.stack([correction.length(miss_hat), *lengths, noise, weight])
+    return _Linearised(matter, target, miss_hat, sizes, correction)
+
+
+def _miss(stage: Stage, target: Tensor) -> Tensor:
+    return stage.system.band.analyse(target - stage.constraints)
 
 
 def project_onto(
@@ -54,19 +80,15 @@ def project_onto(
     counts them all as one solve, and gives the obstruction as a rate over the `duration`.
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
-    if has_matter_share(stage):
-        share = matter_share(stage, (target - stage.constraints)[0])
-        stage = stage.with_matter(stage.stored.arranged(share.layout).packed + share.packed)
-    constraints, rates, of_noise, correction = stage.evaluate(_linearised)
-    weight, noise = to_host(of_noise)
-    if rates is not None:
-        target = target * (rates * to_device(duration, target).view(-1, 1, 1, 1)).exp()
-    miss_hat = band.analyse(miss := target - constraints)
-    first, goal = _distance_and_goal(
-        correction, miss, miss_hat, target, target - start, noise, system.solver.tolerance
+    durations = to_device(duration, target)
+    matter, target, miss_hat, sizes, correction = stage.evaluate(
+        _linearised, start, target, durations
     )
+    stage = stage if matter is None else stage.with_matter(matter)
+    first, *others, weight = to_host(sizes)
+    goal = _goal(system.solver.tolerance, first, *others)
     distance, active = first, (first > goal) & (weight > 0.5)
-    nothing, counts = torch.zeros_like(stage.curvature.fields), np.zeros(len(first), dtype=np.int64)
+    counts = np.zeros(len(first), dtype=np.int64)
     total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
     for step in range(_MOST_STEPS):
         # A derivative needs its steps even where the value is on the target already.
@@ -79,11 +101,11 @@ def project_onto(
         solver = replace(
             system.solver, forcing=None if is_tracked else np.where(active, forcing, 1)
         )
-        change, report, unmet = correction.solve(nothing, miss_hat, solver, None, not step)
+        change, report, unmet = correction.solve(None, miss_hat, solver, None, not step)
         total = total.followed_by(report, active)
         if not step and report.obstruction is not None:  # What is unmet is not asked for again.
             target = torch.cat([target[:1] - unmet.view(-1, 1, 1, 1), target[1:]])
-            total = total._replace(obstruction=report.obstruction / to_device(duration, target))
+            total = total._replace(obstruction=report.obstruction / durations)
         change = band.filter(change)
         trial, trial_hat = _moved(stage, change, target)
         new = to_host(correction.length(trial_hat))
@@ -102,27 +124,14 @@ def project_onto(
 def _moved(stage: Stage, change: Tensor, target: Tensor) -> tuple[Stage, Tensor]:
     """Return the changed stage and its miss."""
     moved = stage.with_geometry(stage.curvature.fields + change)
-    return moved, stage.system.band.analyse(target - moved.evaluate(_constraints))
+    return moved, moved.owned(moved.evaluate(_miss, target))
 
 
-def _distance_and_goal(
-    correction: Correction,
-    miss: Tensor,
-    miss_hat: Tensor,
-    target: Tensor,
-    change: Tensor,
-    noise: Array,
-    tolerance: float,
-) -> tuple[Array, Array]:
-    scales = correction.unknowns.row_scales[:, :, 0].T / target[0, 0].numel() ** 0.5
-
-    def length(fields: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(torch.linalg.vector_norm(fields, dim=SPACE) * scales, dim=0)
-
-    lengths = torch.stack([correction.length(miss_hat), *map(length, (miss, target, change))])
-    distance, whole, aim, changed = to_host(lengths)
+def _goal(
+    tolerance: float, distance: Array, whole: Array, aim: Array, changed: Array, noise: Array
+) -> Array:
     harmless = np.maximum.reduce([_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim, noise])
     goal = np.minimum(_GOAL * tolerance * aim, harmless)
     outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
     share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
-    return distance, np.maximum(goal, share * outside)
+    return np.asarray(np.maximum(goal, share * outside))

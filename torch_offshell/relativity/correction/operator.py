@@ -5,7 +5,6 @@ The unknowns are u = (Φ, W_a) or (Φ, W_a, τ), and (LW)_ab = D_a W_b + D_b W_a
 
 import itertools
 
-import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels.kernel import Kernel
@@ -64,15 +63,10 @@ def _operator_terms(
     ]
 
 
-@Kernel
-def _corrected(
-    rates: Components,
-    fields: Components,
-    trace_K: Components,
-    unknowns: Components,
-    flux: Components,
+def _terms(
+    fields: Components, trace_K: Components, unknowns: Components, flux: Components
 ) -> list[Components]:
-    """Add 4 g_ab Φ to ∂t g_ab, and (LW)_ab - 2 (K_ab - K g_ab) Φ + g_ab τ / 3 to ∂t K_ab."""
+    """B u: 4 g_ab Φ for ∂t g_ab, and (LW)_ab - 2 (K_ab - K g_ab) Φ + g_ab τ / 3 for ∂t K_ab."""
     (g, K), LW = map(symmetric, rows(fields, 2)), [row[1:] for row in rows(flux)]
     for tau, a in itertools.product(unknowns[4:], AXES):
         LW[a][a] = LW[a][a] + tau  # The flux has -2 τ / 3 already.
@@ -81,7 +75,23 @@ def _corrected(
         dot(g[a], [row[b] for row in LW]) - (K[a][b] - trace_K[0] * g[a][b]) * twice
         for a, b in PAIRS
     ]
-    return [[rate + term for rate, term in zip(rates, terms, strict=True)]]
+    return [terms]
+
+
+_correction = Kernel(_terms)
+
+
+@Kernel
+def _corrected(rates: Components, *arguments: Components) -> list[Components]:
+    return [[rate + term for rate, term in zip(rates, *_terms(*arguments), strict=True)]]
+
+
+@Kernel
+def _potentials(
+    constraints: Components, K_squared: Components, K_gradient: Components
+) -> list[Components]:
+    H, *M = constraints
+    return [[-4 * (H - 2 * K_squared[0]), *(-6 * M[a] - 4 * K_gradient[a] for a in AXES)]]
 
 
 class LinearisedConstraints:
@@ -96,10 +106,10 @@ class LinearisedConstraints:
 
     def __init__(self, stage: Stage) -> None:
         self.curvature = curvature = stage.curvature
-        H, M = curvature.constraints.split([1, 3])
         K_gradient = curvature.grid.gradient(curvature.local.trace_K)
-        of_H = H.add(curvature.local.K_squared, alpha=-2).mul_(-4)
-        self.potentials = torch.cat([of_H, M.mul(-6).sub_(K_gradient, alpha=4)])
+        (self.potentials,) = _potentials(
+            curvature.constraints, curvature.local.K_squared, K_gradient
+        )
         if stage.system.kinds:
             self.potentials = stage.add_matter_tangent(self.potentials, 4 * curvature.g)
 
@@ -116,7 +126,7 @@ class LinearisedConstraints:
         )
         return grid.add_divergence_(source, flux.unflatten(0, (3, 4))), flux
 
-    def correct(self, rates: Tensor, unknowns: Tensor, flux: Tensor) -> Tensor:
-        """Return ∂t (g, K) with the correction added."""
-        curvature = self.curvature
-        return _corrected(rates, curvature.fields, curvature.local.trace_K, unknowns, flux)[0]
+    def correct(self, rates: Tensor | None, unknowns: Tensor, flux: Tensor) -> Tensor:
+        """Return ∂t (g, K) with the correction added, or without any `rates` that alone."""
+        arguments = self.curvature.fields, self.curvature.local.trace_K, unknowns, flux
+        return (_correction(*arguments) if rates is None else _corrected(rates, *arguments))[0]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.kernels.fused import fused
 from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import mean, mean_square
+from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
 from torch_offshell.relativity.correction.preconditioners import FourierInverse
 from torch_offshell.relativity.curvature import Curvature
@@ -79,37 +80,35 @@ def share_mean_hamiltonian(
     """
     curvature = operator.curvature
     effect = curvature.local.trace_K * (4 / 3)
-    columns_hat = band.analyse(torch.cat([operator.potentials, effect[None]]))
-    column_hat, effect_hat = columns_hat.split([4, 1], dim=1)
+    column_hat, effect_hat = band.analyse(operator.potentials), band.analyse(effect[None])
     response_hat = inverse(column_hat)
     of_Phi, estimated = sensitivity_to_Phi(operator, column_hat, response_hat[:, :4])
     through_tau = torch.linalg.vecdot(effect_hat[:, 0], response_hat[:, 4])
     of_Phi, estimated = of_Phi - through_tau, estimated + through_tau
     tau_response_hat = shares * effect_hat
-    of_tau = _weighted_mean(curvature, effect) - (columns_hat[:, ::4] * tau_response_hat).sum(
-        (1, 2)
+    responded = torch.cat([column_hat[:, :1], effect_hat], dim=1).mul_(tau_response_hat).sum((1, 2))
+    of_tau = _weighted_mean(curvature, effect) - responded
+    variance = torch.linalg.vector_norm(effect_hat[:, 0, 1:], dim=1).square() * doubts_tau
+    numbers = torch.stack([of_Phi, of_tau, estimated, variance, curvature.metric_variance, unit], 1)
+    unknowns_hat, unmet = _least_norm(
+        numbers[:, :, None], band.is_mean, response_hat, tau_response_hat
     )
+    return unknowns_hat, unmet.flatten()
 
-    doubtful = estimated**2
-    if doubts_tau:
-        doubtful = doubtful + _OF_TAU * unit * effect_hat[:, 0, 1:].square().sum(1)
-    uncertainty = UNCERTAINTY**2 * metric_variance(curvature) * doubtful
+
+@fused("m__", "n", "m_n")
+def _least_norm(
+    numbers: Tensor, is_mean: Tensor, response_hat: Tensor, tau_response_hat: Tensor
+) -> list[Tensor]:
+    of_Phi, of_tau, estimated, of_effect, of_metric, unit = (numbers[:, i] for i in range(6))
+    uncertainty = UNCERTAINTY**2 * of_metric * (estimated**2 + _OF_TAU * unit * of_effect)
     fade = (HAMILTONIAN_FADE * unit) ** 2 + uncertainty
     norm = of_Phi**2 + unit * of_tau**2 + fade
-    uniform = torch.stack([of_Phi, unit * of_tau], dim=1) / norm[:, None]
-    unknowns_hat = response_hat * -uniform[:, :1, None]
-    unknowns_hat[:, ::4] -= tau_response_hat * uniform[:, 1:, None]
-    unknowns_hat[:, ::4, 0] = uniform
-    return unknowns_hat, fade / norm
-
-
-def metric_variance(curvature: Curvature) -> Tensor:
-    """Return Σ_ab var(g^ab) / (mean g^aa mean g^bb), which no rescaling of an axis changes."""
-    mean_inverse = curvature.mean_inverse
-    squares = unpack(mean_square(curvature.local.inverse)).permute(2, 0, 1)
-    diagonal = mean_inverse.diagonal(dim1=1, dim2=2)
-    variance = torch.addcmul(squares, mean_inverse, mean_inverse, value=-1)
-    return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
+    Phi, tau = of_Phi / norm, unit * of_tau / norm
+    unknowns = [response_hat[:, i] * -Phi for i in range(5)]
+    for i, (place, uniform) in enumerate([(0, Phi), (4, tau)]):
+        unknowns[place] = uniform.where(is_mean, unknowns[place] - tau_response_hat[:, i] * tau)
+    return [torch.stack(unknowns, dim=1), fade / norm]
 
 
 def momentum_sensitivity(
@@ -132,4 +131,4 @@ def momentum_sensitivity(
         (mixed * mixed.transpose(1, 2)).sum((1, 2)), inverse.k_squared[:, 0]
     )
     sensitivity = (power[:, None] * k) @ k.T @ mean_inverse / 2
-    return sensitivity, whole * metric_variance(curvature) / 2
+    return sensitivity, whole * curvature.metric_variance / 2

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import to_host
+from torch_offshell.numerics.kernels.recording import Recording, is_recording
 from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
@@ -120,6 +121,8 @@ class SharedUnknowns(UnknownsMap):
         curvature, is_fourier = operator.curvature, preconditioner == "fourier"
         self.every_mode, self._curvature, self._band = every_mode, curvature, band
         self._split: SplitInverse | None = None
+        # One that is made in a recording is used again and again, with its tensors refreshed.
+        self._recording = Recording(self._local_metric) if is_recording() else None
         unit = lowest = curvature.lowest_k_squared
         if every_mode:
             unit = lowest + mean(curvature.local.trace_K).square()
@@ -142,18 +145,26 @@ class SharedUnknowns(UnknownsMap):
 
     def second_level(self) -> LinearMap | None:
         """Return `LocalMetric` for the members that need it. It is built if GMRES iterates."""
-        if (split := self._split) is None:
+        if self._split is None:
             return None
 
         @cache
         def built() -> LinearMap:
-            needed = uniform.metric_variance(self._curvature) > _VARYING
-            if not to_host(needed).any():
+            if not (to_host(self._curvature.metric_variance) > _VARYING).any():
                 return lambda rows: rows
-            share = 8 * self.fourier.k_squared * split.shares[:, :1]
-            return LocalMetric(self._curvature, self._band, self.fourier, share, needed)
+            return (self._recording or self._local_metric)()
 
         return lambda rows: built()(rows)
+
+    def _local_metric(self) -> LinearMap:
+        assert self._split, "Only that is corrected."
+        share = 8 * self.fourier.k_squared * self._split.shares[:, :1]
+        needed = self._curvature.metric_variance > _VARYING
+        local = LocalMetric(self._curvature, self._band, self.fourier, share, needed)
+        if not is_recording():
+            return local
+        recording = Recording(local)
+        return lambda rows: recording(rows).clone()
 
     def border_(self, result_hat: Tensor, y: Tensor) -> None:
         """The slack stands in for the share of the mean of H that is not met."""
