@@ -122,7 +122,7 @@ def test_a_mode_that_a_first_look_would_alias_is_kept():
 
 def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_are_full():
     chooser, tails = GridChooser(1e-6, None, 2), np.array([1e-12, 1e-10, 1e-6, 1e-6, 1e-8, 1e-5])
-    assert chooser.next_shape((24, 24, 24), tails, 0) == ((20, 28, 24), False)
+    assert chooser.next_shape((24, 24, 24), tails, 0) == ((22, 28, 24), False)
     assert chooser.next_shape((64, 64, 1), 100 * tails, 0) == ((64, 72, 1), True)
 
 

@@ -48,7 +48,7 @@ class GridChooser:
         return [*_LADDER[first:last], limit]
 
     def first_shape(self, fields: Tensor, scales: Tensor, may_flatten: bool) -> Shape:
-        """Return the coarsest grid that holds one member's fields, with a pair of modes to spare.
+        """Return the coarsest grid that holds one member's fields, with three modes to spare.
 
         An axis along which nothing varies gets one point, if it `may_flatten`.
         """
@@ -62,7 +62,7 @@ class GridChooser:
         rungs = self._rungs(as_shape([1 if mode is None else 2 for mode in highest]))
         return as_shape(
             [
-                1 if mode is None else _rung_from(rungs, 2 * (mode + 2 + self.removed))
+                1 if mode is None else _rung_from(rungs, 2 * (mode + 3 + self.removed))
                 for mode in highest
             ]
         )
@@ -77,7 +77,9 @@ class GridChooser:
         is_coarse = (lacking > _REFINE) | ((excess > 1) & (lacking >= 0.1 * lacking.max()))
         for axis, n in enumerate(shape):
             if n > 1 and is_coarse[axis]:
-                counts[axis] = max(_rung_from(rungs, math.ceil(1.1 * n)), n)
+                # A symmetry may empty single modes, so fields that lack much get a whole pair.
+                wanted = max(math.ceil(1.1 * n), n + 4 * bool(lacking[axis] > _REPEAT))
+                counts[axis] = max(_rung_from(rungs, wanted), n)
             elif n > rungs[0] and excess < 1e-3:
                 lower = rungs[bisect.bisect_left(rungs, n) - 1]
                 lost = top[axis] if n - lower <= 4 else math.hypot(top[axis], below[axis])

@@ -58,14 +58,27 @@ def _constraint_sources(
     return [[2 * K * H + dot(Gamma_trace, flux)] + [K * M[a] for a in AXES], flux]
 
 
+def _geodesic_rates(stage: Stage) -> list[Tensor]:
+    """Return ∂t (g, K) at unit lapse and zero shift, in pieces that are still to be joined."""
+    curvature, system = stage.curvature, stage.system
+    if not system.has_trivial_gauge or any(kind.needs_connection for kind in system.kinds):
+        rates = curvature.local.geodesic_rates
+    else:
+        rates = (
+            curvature.brief.geodesic_rates
+            if system.matter_layout.size
+            else curvature.geodesic_rates()
+        )
+    if stage.stress is None:
+        return [rates]
+    of_g, of_K = rates.chunk(2)
+    return [of_g, of_K.add(stage.stress, alpha=-system.matter.kappa)]
+
+
 def field_rates(stage: Stage) -> Tensor:
     """Return York's ∂t (g, K). Matter adds -α κ (S_ab - g_ab (S - E) / 2) to ∂t K_ab."""
     curvature, system = stage.curvature, stage.system
-    is_plain = system.has_trivial_gauge and not system.kinds
-    rates = curvature.geodesic_rates() if is_plain else curvature.local.geodesic_rates
-    if stage.stress is not None:
-        of_g, of_K = rates.chunk(2)
-        rates = torch.cat([of_g, of_K.add(stage.stress, alpha=-system.matter.kappa)])
+    rates = joined(*_geodesic_rates(stage))
     if not system.slicing.is_trivial:
         gradient = stage.gradient("alpha")
         hessian = stage.grid.gradient(gradient)
@@ -92,14 +105,15 @@ def other_rates(stage: Stage, of_matter: State | None) -> list[Tensor]:
     return [rates.packed for rates in (of_matter, of_gauge) if rates]
 
 
-def joined(of_fields: Tensor, others: list[Tensor]) -> Tensor:
-    """Return ∂t of the whole state."""
-    return torch.cat([of_fields, *others]) if others else of_fields
+def joined(*pieces: Tensor) -> Tensor:
+    """Return ∂t of the whole state, or of a part, from its pieces."""
+    return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def all_rates(stage: Stage) -> Tensor:
     """Return York's ∂t of the whole state."""
-    return joined(field_rates(stage), other_rates(stage, matter_rates(stage)))
+    pieces = _geodesic_rates(stage) if stage.system.has_trivial_gauge else [field_rates(stage)]
+    return joined(*pieces, *other_rates(stage, matter_rates(stage)))
 
 
 def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.spectral.grid import Grid, mean, mean_square
 from torch_offshell.relativity.riemann import (
+    brief_terms,
     constraint_terms,
     geodesic_terms,
     local_terms,
@@ -37,6 +38,15 @@ class Local(NamedTuple):
     momentum_flux: Tensor
 
 
+class Brief(NamedTuple):
+    """The part of `Local` that leaves out the connection and the constraints."""
+
+    inverse: Tensor
+    volume_element: Tensor
+    trace_K: Tensor
+    geodesic_rates: Tensor
+
+
 class Curvature:
     """What follows from `fields`, which stacks g_ab and K_ab as (12, member, nx, ny, nz).
 
@@ -56,6 +66,14 @@ class Curvature:
         """All the pointwise results, from one pass."""
         inverse, Gamma, scalars, *rest = local_terms(self.fields, *self._derivatives)
         return Local(inverse, Gamma, *scalars.unbind(), *rest)
+
+    @cached_property
+    def brief(self) -> Brief | Local:
+        """The pointwise results at a third of the cost, unless `local` is at hand."""
+        if "local" in vars(self):
+            return self.local
+        inverse, scalars, rates = brief_terms(self.fields, *self._derivatives)
+        return Brief(inverse, scalars[0], scalars[1], rates)
 
     def geodesic_rates(self) -> Tensor:
         """Return York's ∂t (g, K) in vacuum, at unit lapse and zero shift.

@@ -170,6 +170,13 @@ def geodesic_terms(
 
 
 @Kernel
+def brief_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
+    """Those, with g^ab, sqrt(det g) and K, which is all that a wave equation needs."""
+    local = LocalGeometry(fields, gradient, second)
+    return [store(local.inverse), [local.det.sqrt(), local.trace_K], local.geodesic_rates()]
+
+
+@Kernel
 def constraint_terms(
     fields: Components, gradient: Components, second: Components
 ) -> list[Components]:

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _RECORDED_POINTS, _MOST_RECORDINGS = 2048, 16
+_WORTH_RECORDING = 12
+"""Recording a function costs as much as this many calls."""
 
 
 class Selection(NamedTuple):
@@ -103,7 +105,11 @@ class Stage:
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
         constants = arguments[len(tensors) :]
         whose = *members.indices.tolist(), members.first_volume is None
-        if (key := (function, len(tensors), constants, whose)) not in system.recordings:
+        key = function, len(tensors), constants, whose
+        if key not in system.recordings:
+            system.calls[key] += 1
+            if system.calls[key] <= _WORTH_RECORDING:
+                return function(self, *arguments)
             unknown_times = np.full(len(self.times), np.nan)
 
             def on_tensors(packed: Tensor, t: Tensor, *others: Tensor) -> Result:
@@ -113,6 +119,7 @@ class Stage:
 
             if len(system.recordings) >= _MOST_RECORDINGS:
                 system.recordings.clear()
+                system.calls.clear()
             system.recordings[key] = Recording(on_tensors)
         result: Result = system.recordings[key](packed, self.t, *tensors)
         return result

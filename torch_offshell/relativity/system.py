@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -111,6 +112,11 @@ class System:
         """What `Stage.evaluate` has captured, or None if these equations cannot be captured."""
         is_possible = self.law.is_recordable and all(part.is_recordable for part in self.parts)
         return {} if is_possible and self.grid.device.type == "cpu" else None
+
+    @cached_property
+    def calls(self) -> Counter[object]:
+        """How often `Stage.evaluate` has done what it could capture."""
+        return Counter()
 
     def parameter(self, name: str, members: Selection) -> Tensor:
         """Return some members' values of a parameter."""

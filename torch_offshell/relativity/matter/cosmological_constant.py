@@ -10,7 +10,7 @@ from torch_offshell.relativity.stage import Stage
 class CosmologicalConstant(Kind):
     """It has no fields."""
 
-    is_recordable = True
+    is_recordable, needs_connection = True, False
     parameters = ("Lambda",)
 
     def __str__(self) -> str:

@@ -59,9 +59,11 @@ class Kind(Part, ABC):
 
     Attributes:
         parameters: The names that it reads by `stage.parameter`.
+        needs_connection: Whether its rates need more of the curvature than `Curvature.brief`.
     """
 
     parameters: tuple[str, ...] = ()
+    needs_connection = True
 
     @abstractmethod
     def densities(self, variables: Variables) -> Tensor | None:

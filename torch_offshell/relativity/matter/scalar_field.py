@@ -49,7 +49,7 @@ def _flux(inverse: Components, gradient: Components, weight: Components) -> list
 class ScalarField(Kind):
     """One of the `scalars`. Each carries an equal share of their common potential."""
 
-    is_recordable = True
+    is_recordable, needs_connection = True, False
 
     def __init__(self, name: str, matter: Matter) -> None:
         self.name, self.momentum, self._scalars = name, f"{name}_dot", matter.scalars
@@ -91,10 +91,10 @@ class ScalarField(Kind):
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t φ and ∂t Π."""
-        local, alpha, Pi = stage.curvature.local, stage.alpha, stage.stored[self.momentum]
+        local, alpha, Pi = stage.curvature.brief, stage.alpha, stage.stored[self.momentum]
         force = slope_of(self.potential(stage, **{self.name: Dual(stage.stored[self.name], 1.0)}))
-        (flux,) = _flux(local.inverse, stage.gradient(self.name), alpha * stage.volume_element)
-        wave = stage.grid.add_divergence_(torch.zeros_like(Pi), flux) / stage.volume_element
+        (flux,) = _flux(local.inverse, stage.gradient(self.name), alpha * local.volume_element)
+        wave = stage.grid.add_divergence_(torch.zeros_like(Pi), flux) / local.volume_element
         return {
             self.name: stage.advected(self.name, alpha * Pi),
             self.momentum: stage.advected(

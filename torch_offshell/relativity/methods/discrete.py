@@ -40,7 +40,7 @@ class _LinearSystem(NamedTuple):
     def solved(self, stage: Stage, guess: Guess | None) -> Slope:
         solver = stage.system.solver
         rates, report, _ = self.correction.solve(self.rates, self.demand_hat, solver, guess)
-        return Slope(adm.joined(rates, self.others), report)
+        return Slope(adm.joined(rates, *self.others), report)
 
 
 def _linear_system(stage: Stage, lawful: Tensor | None = None) -> _LinearSystem:

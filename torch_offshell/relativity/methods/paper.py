@@ -31,7 +31,7 @@ class Paper(Method):
             borrowed = first.preconditioner if first else None
             correction = Correction.of_paper(stage, system.whole_band, borrowed)
         rates, report = correction.apply_to(rates, demand, system.solver, guess)
-        rates = adm.joined(rates, adm.other_rates(stage, adm.matter_rates(stage)))
+        rates = adm.joined(rates, *adm.other_rates(stage, adm.matter_rates(stage)))
         return Slope(rates, report, correction.unknowns)
 
 
