@@ -40,7 +40,7 @@ def test_every_scheme_has_its_order_and_is_stable_at_its_limit(name):
     scheme, one = SCHEMES[name], torch.ones(1, dtype=torch.complex128)
 
     def growth(z):
-        return 1 + scheme.increment(lambda _, y: z * y, one, z * one, one).item()
+        return 1 + scheme.increment_(lambda _, y: z * y, one, z * one, one).item()
 
     steps = [0.4, 0.3]
     errors = [abs(growth(1j * h) - torch.e ** (1j * h)) for h in steps]

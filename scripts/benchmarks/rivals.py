@@ -21,7 +21,7 @@ from .common import METHODS, flags, member_step, seconds, timed_run
 
 _PAPER_STEPS, _MEMBERS = 300, 64
 _FAST = {
-    "`projected` on 20³": "--scheme dop853 --dt 0.3",
+    "`projected` on 20³": "--scheme dop853 --dt 0.3 --tolerance 1e-4",
     "`projected`, `--n auto --accuracy 1e-6`": "--n auto --accuracy 1e-6",
 }
 _PEER_POINTS, _PEER_STEPS, _ACCURACY = 80, 100, 2e-7
@@ -101,30 +101,35 @@ def accuracy(steps: str = str(_PEER_STEPS), *, device: str) -> Iterator[str]:
 
 
 def long_wave(device: str) -> Iterator[str]:
-    """Time 100 crossings of the noisy gauge wave of amplitude 0.5, as whole commands."""
+    """Time 100 crossings of the noisy gauge wave of amplitude 0.5, as commands with all outputs.
+
+    The time of a run to t = 0.1 is taken off. That is the import and the loading of the kernels.
+    """
     wave = "run --data gauge-wave --amplitude 0.5 --noise 1e-10 --tolerance 0.05 --compile on"
-    yield header("Code", "Error", "Time", "Ratio")
+    yield header("Code", "Flags", "Error", "Start-up", "The rest", "Ratio")
     times = []
-    with released() as (old, environment), tempfile.TemporaryDirectory() as folder:
+    with released() as (old, environment):
         new = [sys.executable, "-m", "torch_offshell"]
         for label, command, own, variables in (
-            ("release 0.1, `discrete`", old, "--dt 0.0055", environment),
-            (
-                "`projected`, `dop853`, the shift `harmonic`",
-                new,
-                "--dt 0.1 --method projected --scheme dop853 --shift harmonic",
-                None,
-            ),
+            ("release 0.1", old, "--dt 0.0055", environment),
+            ("ours", new, "--method projected --scheme dop853 --dt 1 --n 32,1,1", None),
         ):
-            for t_end in ("0.1", "100"):  # The first compiles.
-                out = Path(folder, f"{len(times)}-{t_end}")
-                arguments = [
-                    *f"{wave} {own} --device {device} --t-end {t_end}".split(),
-                    "--out",
-                    out,
-                ]
-                options = {"env": variables, "check": True, "capture_output": True}
-                elapsed = seconds(partial(subprocess.run, [*command, *arguments], **options))
-            times.append(elapsed)
-            error = offshell.load_run(out).norms["error"].max()
-            yield row(label, error, f"{elapsed:.0f} s", f"{times[0] / elapsed:.1f}")
+            timed = partial(
+                _command, [*command, *f"{wave} {own} --device {device}".split()], variables
+            )
+            _, (start, _), (whole, error) = map(timed, (0.1, 0.1, 100))  # The first compiles.
+            times.append(whole - start)
+            cells = f"{start:.1f} s", f"{times[-1]:.1f} s", f"{times[0] / times[-1]:.1f}"
+            yield row(label, f"`{own}`", error, *cells)
+
+
+def _command(
+    command: list[str], environment: dict[str, str] | None, t_end: float
+) -> tuple[float, float]:
+    """Return a run's seconds and its largest error."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [*command, "--t-end", str(t_end), "--out", folder]
+        elapsed = seconds(
+            partial(subprocess.run, arguments, env=environment, check=True, capture_output=True)
+        )
+        return elapsed, float(offshell.load_run(folder).norms["error"].max())

@@ -146,7 +146,7 @@ class _Dynamics:
             solves.append(SolveReport(status, iterations, solution.residual[members]))
             return result
 
-        increment = RK4.increment(rates, state, rates(0, state), to_device(size[0], state))
+        increment = RK4.increment_(rates, state, rates(0, state), to_device(size[0], state))
         return _Stepped(_Instant((state + increment)[None, index], members), solves)
 
     def judge(self, attempt: Attempt) -> Verdict:

@@ -60,6 +60,7 @@ def advance(
             if observe:
                 observe(step)
             leg.dismiss(step)
+            del step  # It holds the earlier state.
         return leg.result()
 
 

@@ -1,11 +1,12 @@
 """An explicit Runge-Kutta scheme: its tableau, its limits, and a step with it."""
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
@@ -89,26 +90,32 @@ class Scheme:
         """The most slopes that a step holds while it works on another."""
         return max(map(len, self._still_needed))
 
-    def increment(self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor) -> Tensor:
+    def increment_(self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor) -> Tensor:
         """Return what one step adds to `state`.
 
-        `step` broadcasts against the state, so each member may have its own.
+        `step` broadcasts against the state, so each member may have its own. The `first_slope` may
+        be overwritten.
         """
-        return self._sums([self.weights], rates, state, first_slope, step)[0]
+        return self._sums_([self.weights], rates, state, first_slope, step)[0]
 
-    def increment_and_differences(
+    def increment_and_differences_(
         self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor
     ) -> list[Tensor]:
-        """Return the `increment`, and the two differences whose norms `error` takes."""
-        return self._sums([self.weights, *self.error_weights], rates, state, first_slope, step)
+        """Return the increment, and the two differences whose norms `error` takes."""
+        return self._sums_([self.weights, *self.error_weights], rates, state, first_slope, step)
 
-    def _sums(
+    def _sums_(
         self, rows: list[Sequence[float]], rates: Rates, state: Tensor, first: Tensor, step: Tensor
     ) -> list[Tensor]:
-        slopes, sums = {0: first}, [first * (step * row[0]) for row in rows]
+        slopes: dict[int, Tensor] = {0: first}
+        sums: list[Tensor] = []
 
-        def gather(dropped: Iterable[int]) -> None:
-            for index, row in enumerate(rows):
+        def gather(dropped: Collection[int]) -> None:
+            if not sums and any(row[j] for row in rows for j in dropped):
+                others = [first * (step * row[0]) for row in rows[1:]]
+                is_spare = 0 in dropped and not torch.is_grad_enabled()
+                sums.extend([(first.mul_ if is_spare else first.mul)(step * rows[0][0]), *others])
+            for index, row in enumerate(rows if sums else ()):
                 terms = [(row[j], slopes[j]) for j in dropped if j and row[j]]
                 sums[index] = _added(sums[index], step, terms, is_own=True)
 

@@ -35,7 +35,6 @@ class Band:
     Coefficients (`_hat`) are flat real vectors, the amplitudes of cos(k·x) and sin(k·x). They are
     scaled so that entry 0 is the field's mean and their sum of squares is its mean square.
     `wave_vectors` has the shape (3, coefficient). Entries with the same ±k share one amplitude.
-    `reach` is each |k_a| over the largest one kept.
 
     Each axis is expanded in its own cosines and sines, by real products. The addition theorems
     then turn those products of one-dimensional waves into plane waves.
@@ -56,8 +55,6 @@ class Band:
         self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
         self.is_uniform = (self.wave_vectors == 0).all(0)
         self.is_mean = grid.arange(0, len(self.is_uniform)) == 0
-        edge = to_device([k or 1.0 for k in self.largest_wave_numbers], positive)
-        self.reach = self.wave_vectors.abs() / edge[:, None]
         self._mixing = to_device(mixing, positive)
         self._matrices = {
             (transform.__name__, axis): transform(grid.identity(length), axis).T.contiguous()
@@ -111,6 +108,12 @@ class Band:
     def by_phase(self, field_hat: Tensor) -> Tensor:
         """View the coefficients as (..., wave, cosine or sine, mode)."""
         return field_hat.unflatten(-1, (len(self._mixing) // 2, 2, -1))
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """Each |k_a| over the largest one kept."""
+        edge = to_device([k or 1.0 for k in self.largest_wave_numbers], self.wave_vectors)
+        return self.wave_vectors.abs() / edge[:, None]
 
     @cached_property
     def unit_matrix(self) -> Tensor:

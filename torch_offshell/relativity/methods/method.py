@@ -30,7 +30,8 @@ class Slope(NamedTuple):
 class Opening(NamedTuple):
     """All that a step needs of its first stage, whose memory is thus free for the later ones.
 
-    The slope's rates are the state's, followed by those of any fields that the step carries.
+    The slope's rates are the state's, followed by those of any fields that the step carries. The
+    step overwrites them, so an opening serves only once.
     """
 
     system: "System"
@@ -129,10 +130,10 @@ def integrate(
     arguments = rates, start, opening.slope.rates, to_device(stride.size, start).view(-1, 1, 1, 1)
     differences = None
     if stride.estimates:
-        increment, *both = scheme.increment_and_differences(*arguments)
+        increment, *both = scheme.increment_and_differences_(*arguments)
         differences = torch.stack([each[:size].abs_().amax(SPACE) for each in both])
     else:
-        increment = scheme.increment(*arguments)
+        increment = scheme.increment_(*arguments)
     end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
     outcome = Outcome(end, [report for report in solves if report], gauge_solves, differences)
     return outcome, start[size:] + increment[size:]
