@@ -23,7 +23,7 @@ _REFINE, _REPEAT, _COARSEN = 0.1, 1.0, 1e-3
 """In accuracies: the truncation past which the next interval is done more finely, that past which
 the last is done again, and the size below which modes are given up."""
 
-_OUTSIDE = 0.02
+_OUTSIDE = 0.014
 """The violation outside the band that a law allows, as a share of that inside."""
 
 

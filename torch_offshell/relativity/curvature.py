@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.spectral.grid import Grid, mean, mean_square
 from torch_offshell.relativity.riemann import (
+    SECOND_DERIVATIVES,
     brief_terms,
     constraint_terms,
     geodesic_terms,
@@ -20,6 +21,8 @@ from torch_offshell.relativity.tensors import unpack
 
 def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     gradient = grid.gradient(metric, centred)
+    if grid.is_native_for(gradient):
+        return gradient, grid.sum_terms(SECOND_DERIVATIVES, gradient.flatten(0, 1))
     (flux,) = riemann_flux(gradient)
     return gradient, grid.differentiate_each(flux.unflatten(0, (3, 4)))
 
@@ -90,7 +93,7 @@ class Curvature:
         return self._derivatives[0]
 
     def release_derivatives(self) -> None:
-        """Free the metric's 30 derivatives. They are computed again if anything needs them."""
+        """Free the metric's derivatives. They are computed again if anything needs them."""
         vars(self).pop("_derivatives", None)
 
     def _complete_(self, source: Tensor, flux: Tensor) -> Tensor:

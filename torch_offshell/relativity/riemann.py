@@ -5,11 +5,15 @@ g_ab alone. The textbook ∂Γ^c_ab would differentiate products with g^ab, and 
 feeds an instability at the edge of the kept band.
 """
 
+import itertools
+
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.spectral.grid import Term
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,
+    SLOTS,
     Components,
     Matrix,
     contract,
@@ -34,16 +38,23 @@ def _plane(i: int) -> tuple[int, int]:
 _RIEMANN_TERMS = [(axis, i, j) for axis in AXES for j in _plane(axis) for i in (j, (j + 1) % 3)]
 
 
+def _bracket(axis: int, i: int, j: int) -> Term:
+    """One of those in 2 R_abcd = ∂_c [∂_b g_ad - ∂_a g_bd] + ∂_d [∂_a g_bc - ∂_b g_ac] + ..."""
+    (a, b), (c, d) = _plane(i), _plane(j)
+    dg = [symmetric(row) for row in rows(list(range(18)))]
+    plus, minus = (dg[b][a][d], dg[a][b][d]) if axis == c else (dg[a][b][c], dg[b][a][c])
+    return Term(SLOTS[i][j], axis, plus, minus)
+
+
+_BRACKETS = list(itertools.starmap(_bracket, _RIEMANN_TERMS))
+SECOND_DERIVATIVES = tuple(sorted(_BRACKETS))
+"""The linear part of 2 R_abcd, in terms of the components of ∂_c g_ab."""
+
+
 @Kernel
 def riemann_flux(metric_gradient: Components) -> list[Components]:
-    """The brackets in 2 R_abcd = ∂_c [∂_b g_ad - ∂_a g_bd] + ∂_d [∂_a g_bc - ∂_b g_ac] + ..."""
-    dg = [symmetric(row) for row in rows(metric_gradient)]
-
-    def bracket(axis: int, i: int, j: int) -> Scalar:
-        (a, b), (c, d) = _plane(i), _plane(j)
-        return dg[b][a][d] - dg[a][b][d] if axis == c else dg[a][b][c] - dg[b][a][c]
-
-    return [[bracket(*term) for term in _RIEMANN_TERMS]]
+    """The twelve brackets."""
+    return [[metric_gradient[term.plus] - metric_gradient[term.minus] for term in _BRACKETS]]
 
 
 def invert(g: Matrix) -> tuple[Matrix, Scalar]:
@@ -60,7 +71,10 @@ def invert(g: Matrix) -> tuple[Matrix, Scalar]:
 
 
 class LocalGeometry:
-    """What g_ab, K_ab, ∂_c g_ab and the derivatives of `riemann_flux` determine at one point."""
+    """What g_ab, K_ab and the metric's derivatives determine at one point.
+
+    The `second` ones are the six `SECOND_DERIVATIVES`, or their twelve terms from `riemann_flux`.
+    """
 
     def __init__(self, fields: Components, gradient: Components, second: Components) -> None:
         g, self.K = map(symmetric, rows(fields, 2))
@@ -84,7 +98,8 @@ class LocalGeometry:
             if j == i + 1:
                 i, j = j, i
             (a, b), (c, d) = _plane(i), _plane(j)
-            linear = total(second[_RIEMANN_TERMS.index((axis, i, j))] for axis in (c, d))
+            places = [_RIEMANN_TERMS.index((axis, i, j)) for axis in (c, d)]
+            linear = second[SLOTS[i][j]] if len(second) == 6 else total(second[p] for p in places)
             return 0.5 * linear + dot(low[b][c], Gamma[a][d]) - dot(low[b][d], Gamma[a][c])
 
         self._riemann = riemanns = define(riemann)

@@ -114,9 +114,9 @@ def _place(
     plan: Plan, executor: Executor, folder: Path, state: RunState | None = None
 ) -> tuple[Plan, int, str]:
     """Check that the run fits. Return the plan on its device, the chunk size and the device."""
-    device, device_name, largest = executor.survey(
-        plan.study.device, plan.points, plan.bytes_per_point
-    )
+    # Chosen grids start small, and a chunk is split as they grow.
+    points = plan.points if plan.study.points else max(plan.points // 3, 1)
+    device, device_name, largest = executor.survey(plan.study.device, points, plan.bytes_per_point)
     plan = plan.on_device(device)
     resources = Resources(plan, state)
     chunk_size = resources.chunk_size(largest, executor.workers())

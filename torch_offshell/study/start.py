@@ -44,11 +44,14 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
     return RunState(plan.stepper.system.layout, batches)
 
 
+def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Tensor:
+    system, values = plan.driver.stepper(shape).system, select(plan.parameters, members)
+    return system.start(source.initial_state(plan.study, system.grid, values, members)).clone()
+
+
 def _fields(plan: Plan, source: Source, shape: Shape, members: Indices) -> Tensor:
-    stepper, values = plan.driver.stepper(shape), select(plan.parameters, members)
-    data = source.initial_state(plan.study, stepper.system.grid, values, members)
-    state = stepper.system.start(data).clone()
-    try_out(stepper, state, members, is_guess=plan.study.project)
+    state = _untried(plan, source, shape, members)
+    try_out(plan.driver.stepper(shape), state, members, is_guess=plan.study.project)
     return state
 
 
@@ -59,7 +62,7 @@ def _on_own_grid(plan: Plan, source: Source, member: int) -> Tensor:
     cap = chooser.limit(sum(n > 1 for n in plan.shape))
     if not source.own_shape():
         # A first look may alias a high mode to a low one, but then a second grid disagrees with it.
-        look = _fields(plan, source, _with_points(plan.shape, _FIRST_LOOK), members)
+        look = _untried(plan, source, _with_points(plan.shape, _FIRST_LOOK), members)
         own = _fields(plan, source, plan.driver.first_shape(look, member), members)
         difference = (own - resample(look, as_shape(own.shape[-3:]))).abs().max()
         noise = 4 * plan.parameters["noise"][member] if "noise" in plan.parameters else 0

@@ -1,9 +1,11 @@
 """A periodic grid and its spectral derivatives."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -56,6 +58,15 @@ def variation(field: Tensor) -> Tensor:
     return field - field[..., :1, :1, :1].detach()
 
 
+class Term(NamedTuple):
+    """The derivative along an `axis` of one component less another, as part of a `result`."""
+
+    result: int
+    axis: int
+    plus: int
+    minus: int
+
+
 class Grid:
     """Points x_i = i L / n on a 3-torus. Fields have the shape (..., nx, ny, nz).
 
@@ -90,7 +101,8 @@ class Grid:
             native and is_dense and self.device.type == "cpu" and native_lines.is_available()
         )
         if self.native:
-            each = [
+            self._sums: dict[tuple[Term, ...], LineTransform] = {}
+            self._passes = each = [
                 Pass(matrix.numpy(), axis, folds=is_even, unfolds=is_even, centres=True)
                 for axis, matrix in self._matrices.items()
                 for is_even in [len(matrix) % 2 == 0]
@@ -143,6 +155,21 @@ class Grid:
         for axis in self.axes:
             self._differentiate_into_(result[axis], fields[axis], axis, keep=0)
         return result
+
+    def sum_terms(self, terms: tuple[Term, ...], fields: Tensor) -> Tensor:
+        """Return the results, for fields (component, ...) that the native operator takes."""
+        is_full = len(self.axes) == 3
+        if terms not in self._sums:
+            passes: list[Pass] = []
+            for (result, axis, plus, minus), one in itertools.product(terms, self._passes):
+                if one.axis == axis:
+                    adds = any(earlier.target == result for earlier in passes)
+                    passes.append(one._replace(source=plus, minus=minus, target=result, adds=adds))
+            self._sums[terms] = LineTransform(self.shape, passes, len(fields))
+        shape = 1 + max(terms).result, *fields.shape[1:]
+        return self._sums[terms].into_(
+            (fields.new_empty if is_full else fields.new_zeros)(shape), fields
+        )
 
     def add_divergence_(self, target: Tensor, flux: Tensor) -> Tensor:
         """Add ∂_a flux[a] to the contiguous `target` in place, and return it."""

@@ -22,9 +22,10 @@ constexpr int PITCH = 136;  // The doubles between two rows of a block, as in li
 // columns. They read the line's first and last `depth` values, or if it `folds` the sums and the
 // differences of those. They give its first and last `half` values, in the same way if it `unfolds`.
 // With no depth, each value is instead picked and weighted by a pair of the matrix.
-// `from` and `to` count blocks of all the fields, except that -1 and -2 are scratch fields.
+// `from` and `to` count blocks of all the fields, except that -1 and -2 are scratch fields. Unless
+// `minus` is 0, the block that lies so many further on is subtracted from the source.
 struct Pass {
-  Size matrix, outer, n, m, inner, from, to, depth, half, folds, unfolds, centres, adds;
+  Size matrix, outer, n, m, inner, from, to, depth, half, folds, unfolds, centres, adds, minus;
 };
 
 template <int W>
@@ -174,6 +175,13 @@ static void run(const Pass &pass, const double *matrix, const double *in, double
     for (Size i = 0; i < pass.m; ++i) *out++ = in[Size(matrix[2 * i])] * matrix[2 * i + 1];
 }
 
+static void subtract(const double *left, const double *right, double *result, Size count) {
+  constexpr int W = LANES;
+  Size i = 0;
+  for (; i + W <= count; i += W) AT(result + i) = AT(left + i) - AT(right + i);
+  for (; i < count; ++i) result[i] = left[i] - right[i];
+}
+
 // The source's fields form a table of so many `columns`, which the target has transposed.
 extern "C" void transform_lines(double *target, const double *source, const double *matrices, const Pass *passes,
                                 Size pass_count, Size fields, Size columns, Size threads) {
@@ -200,8 +208,13 @@ extern "C" void transform_lines(double *target, const double *source, const doub
       const Size then = i + 1 < pass_count ? first : first + group;
       const Size size = group * next.outer * next.inner * std::min(next.n, next.m);
       const Ahead ahead = then < fields && size <= 32768 ? Ahead{in(next, then), out(next, then), size} : Ahead{};
-      run(pass, matrices + pass.matrix, in(pass, first), out(pass, first),
-          std::min(group, fields - first) * pass.outer, ahead);
+      const Size outer = std::min(group, fields - first) * pass.outer, points = pass.n * pass.inner;
+      const double *values = in(pass, first);
+      if (pass.minus) {
+        subtract(values, values + pass.minus * fields * pass.outer * points, end - room, outer * points);
+        values = end - room;
+      }
+      run(pass, matrices + pass.matrix, values, out(pass, first), outer, ahead);
     }
   }
 }

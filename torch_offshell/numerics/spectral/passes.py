@@ -29,6 +29,7 @@ class Pass(NamedTuple):
         unfolds: Likewise for its columns and the result. With both, it must be circulant.
         centres: The matrix ignores a constant, so the line's first value is taken off. A uniform
             line then gives exactly zero.
+        minus: A block that is subtracted from the `source`. The matrix must then be square.
     """
 
     matrix: Array
@@ -39,6 +40,7 @@ class Pass(NamedTuple):
     unfolds: bool = False
     centres: bool = False
     adds: bool = False
+    minus: int | None = None
 
     def blocks(self) -> Array:
         """Return the two blocks, (2, half, depth)."""
@@ -68,29 +70,35 @@ class Picking(NamedTuple):
 
 
 class LineTransform:
-    """Some passes over each field of a `shape`. A pass from a scratch block continues the last."""
+    """Some passes over each field of a `shape`. A pass from a scratch block continues the last.
 
-    def __init__(self, shape: Sequence[int], passes: Sequence[Pass | Picking]) -> None:
+    The source has so many `blocks`, by default as many as the passes read.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], passes: Sequence[Pass | Picking], blocks: int = 0
+    ) -> None:
         tables: list[Array] = []
         rows, current = [], list(shape)
         for each in passes:
             current = current if each.source < 0 else list(shape)
-            start, blocks = sum(map(len, tables)), (each.source, each.target)
+            start, ends = sum(map(len, tables)), (each.source, each.target)
             if isinstance(each, Picking):
-                rows.append([start, 1, math.prod(current), each.places.size, 1, *blocks, *[0] * 6])
+                rows.append([start, 1, math.prod(current), each.places.size, 1, *ends, *[0] * 7])
                 table, current = np.stack([each.places, each.weights], -1), list(each.shape)
             else:
                 outer, inner = math.prod(current[: each.axis]), math.prod(current[each.axis + 1 :])
                 (m, n), pair = each.matrix.shape, each.blocks()
-                flags = each.folds, each.unfolds, each.centres, each.adds
-                rows.append([start, outer, n, m, inner, *blocks, *pair.shape[:0:-1], *flags])
+                minus = 0 if each.minus is None else each.minus - each.source
+                flags = each.folds, each.unfolds, each.centres, each.adds, minus
+                rows.append([start, outer, n, m, inner, *ends, *pair.shape[:0:-1], *flags])
                 pair, current[each.axis] = pair.transpose((2, 0, 1) if inner == 1 else (1, 0, 2)), m
                 table = np.zeros((*pair.shape[:2], _PITCH))
                 table[:, :, : pair.shape[2]] = pair
             tables.append(np.append(table, np.zeros(-table.size % 8)))
         self._matrices = torch.from_numpy(np.concatenate(tables)).clone()  # That aligns it.
         self._passes, self.shape = torch.tensor(rows, device="cpu"), tuple(current)
-        self._source_size = math.prod(shape) * (1 + max(each.source for each in passes))
+        self._source_size = math.prod(shape) * (blocks or 1 + max(each.source for each in passes))
         self._target_size = math.prod(current) * (1 + max(each.target for each in passes))
 
     @classmethod
