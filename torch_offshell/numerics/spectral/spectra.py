@@ -1,6 +1,7 @@
 """Spectral resampling, and the spectra that show how well a field is resolved."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ def shell_spectrum(fields: Tensor) -> Tensor:
     """
     grid = Grid(fields.shape[-3:], device=fields.device)
     x, y, z = _mode_numbers(grid)
-    power = _power(fields).sum(0)
+    power = _power(fields)
     return _sum_by_shell(power, x.maximum(y).maximum(z), max(grid.shape) // 2 + 1).sqrt()
 
 
@@ -43,19 +44,30 @@ def power_spectrum(field: Tensor, grid: Grid) -> Tensor:
     longest = max(grid.box[axis] for axis in grid.axes or [0])
     x, y, z = (m * longest / side for m, side in zip(_mode_numbers(grid), grid.box, strict=True))
     shells, count = (x * x + y * y + z * z).sqrt().round(), max(grid.shape) // 2 + 1
-    modes = _sum_by_shell(torch.ones_like(shells), shells, count)
-    return _sum_by_shell(_power(field), shells, count) * math.prod(grid.box) / modes.clamp_min(1)
+    modes = _sum_by_shell(_mirrored(field).expand_as(shells), shells, count)
+    return (
+        _sum_by_shell(_power(field[None]), shells, count) * math.prod(grid.box) / modes.clamp_min(1)
+    )
 
 
 def _mode_numbers(grid: Grid) -> list[Tensor]:
-    return [
-        along_axis(torch.minimum(grid.arange(0, n), n - grid.arange(0, n)), axis)
-        for axis, n in enumerate(grid.shape)
-    ]
+    """Return |m| on each axis, for the half of the modes that a real field needs."""
+    x, y, z = (torch.minimum(grid.arange(0, n), n - grid.arange(0, n)) for n in grid.shape)
+    return [along_axis(m, axis) for axis, m in enumerate((x, y, z[: len(z) // 2 + 1]))]
 
 
-def _power(field: Tensor) -> Tensor:
-    return torch.view_as_real(torch.fft.fftn(field, dim=SPACE, norm="forward")).square().sum(-1)
+def _mirrored(field: Tensor) -> Tensor:
+    """Return how many modes each of that half stands for."""
+    count = field.shape[-1]
+    doubled = 2 * torch.arange(count // 2 + 1, device=field.device)
+    return (1 + (doubled % count > 0)).to(field.dtype)
+
+
+def _power(fields: Tensor) -> Tensor:
+    """Return the power summed over the first dimension, one field at a time for the cache's sake."""
+    each = (torch.view_as_real(torch.fft.rfftn(f, dim=SPACE, norm="forward")) for f in fields)
+    squares = reduce(torch.add, (parts.square() for parts in each))
+    return (squares[..., 0] + squares[..., 1]) * _mirrored(fields)
 
 
 def _sum_by_shell(values: Tensor, shells: Tensor, count: int) -> Tensor:
