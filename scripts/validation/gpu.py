@@ -14,8 +14,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torch_offshell as offshell
-from torch_offshell.numerics.kernels import compiler
+from torch_offshell.numerics.kernels import compiler, kernel
 from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.spectral import lines
 
 from .common import expect, header, row
 
@@ -25,26 +26,33 @@ _CAPABILITY = 80
 _NO_LAUNCH = {"new_empty", "empty", "empty_like", "_unsafe_view", "lift_fresh", "detach"}
 
 
-def _programs() -> list[tuple[Any, list[int]]]:
+def _programs() -> list[tuple[Any, list[torch.Tensor]]]:
     """Return each kernel that some method, gauge or kind of matter asks to have compiled."""
     found = []
 
-    def note(kernel: Kernel, program: Any, fields: list[torch.Tensor]) -> Any:
-        found.append((program, [len(field) for field in fields]))
+    def note(program: Any, fields: list[torch.Tensor], patterns: list[str]) -> Any:
+        shapes = map(compiler.example_shape, fields, patterns)
+        found.append((program, [f.new_empty(s) for f, s in zip(fields, shapes, strict=True)]))
         return program
 
     matter = {"potential": "exp(-phi) + phi^2", "w": 0.1, "Lambda": 0.1}
     matter["initial"] = {"phi": "0.1 * cos(x)", "rho": 0.1, "trace_K": -1}
     gauges = [{"slicing": "1+log", "shift": "gamma-driver"}, {"shift": "harmonic"}]
-    with mock.patch.object(Kernel, "_compile", note), tempfile.TemporaryDirectory() as folder:
+    with (
+        mock.patch.object(kernel, "fuse", note),
+        mock.patch.object(lines, "is_available", return_value=False),
+        tempfile.TemporaryDirectory() as folder,
+    ):
         settings = {"n": 8, "t_end": 0.04, "method": _METHODS, "compile": "on", "device": "cpu"}
-        for index, own in enumerate([{}, matter | {"slicing": "cmc"}, *gauges]):
+        for index, own in enumerate(
+            [{}, matter | {"slicing": "cmc"}, *gauges, {"scheme": "dop853"}]
+        ):
             with mock.patch("torch.get_num_threads", lambda: 1):
                 offshell.run(**settings | own, out=Path(folder, str(index)))
     return found
 
 
-def _triton_source(program: Any, counts: list[int]) -> str:
+def _triton_source(program: Any, arguments: list[torch.Tensor]) -> str:
     """Lower a program for a CUDA device that is only described to the compiler."""
     from torch._inductor import config
     from torch._inductor.debug import DebugContext
@@ -68,7 +76,7 @@ def _triton_source(program: Any, counts: list[int]) -> str:
         for name, answer in answers.items():
             stack.enter_context(mock.patch(name, return_value=answer))
         fake = stack.enter_context(FakeTensorMode())
-        example = [torch.empty(count, 8000, dtype=torch.float64) for count in counts]
+        example = [torch.empty(each.shape, dtype=each.dtype) for each in arguments]
         # Indexing a CUDA tensor needs a driver, so the program is traced on the CPU, and moved.
         module = make_fx(lambda *flat: program(*flat), select_decomp_table())(*example)
         for node in module.graph.nodes:
@@ -125,10 +133,10 @@ def _counts(method: str, steps: int) -> Counter[str]:
     counts: Counter[str] = Counter()
     call, tolist = Kernel.__call__, torch.Tensor.tolist
 
-    def launch(kernel: Kernel, *fields: torch.Tensor) -> Any:
+    def launch(formula: Kernel, *fields: torch.Tensor) -> Any:
         counts["launches"] += 1
         with _disable_current_modes():
-            return call(kernel, *fields)
+            return call(formula, *fields)
 
     def read(values: torch.Tensor) -> Any:
         counts["reads"] += 1

@@ -60,5 +60,5 @@ def asymmetric() -> Iterator[str]:
         off = [deviation(norm, result.t)[0] for norm in (result.l2_h, result.l2_m)]
         most = float(result.norms["iterations"].max())
         expect(max(off) < 0.01, f"random data of seed {seed} follows the law")
-        expect(most <= (8 if size < 0.01 else 12), f"seed {seed} takes its iterations")
+        expect(most <= (8 if size < 0.01 else 10), f"seed {seed} takes its iterations")
         yield row(f"{size}", f"{A}", seed, *off, f"{most:.2f}")

@@ -41,8 +41,6 @@ _FEW_MEMBERS: dict[str, dict[str, Any]] = {
 }
 _METHODS = ["free", "discrete", "projected"]
 _ROUND_OFF = 1e-12
-_KNOWN_EXCESS = {"dust-wave": 3, "inflation": 7, "slow-contraction": 4}
-"""The manual's exceptions to "at most twice free evolution's", where RK4's own error dominates."""
 
 
 def testbeds(*names: str) -> Iterator[str]:
@@ -90,7 +88,8 @@ def never_worse(*files: str) -> Iterator[str]:
     """Compare the methods on every bundled study, or else on these slice files. Ten minutes.
 
     The error is that of g_ab where an exact solution is known, and else the relative violation.
-    Both are the greatest over the time that all three methods last.
+    Both are the greatest over the time that all three methods last. The cosmologies are also judged
+    by their last metric, against free evolution with dop853.
     """
     yield header("Study", "Measure", *_METHODS, "Ends")
     rough = {"n": 16, "slicing": "harmonic", "rate": 4, "t_end": 0.6, "dt": 0.02}
@@ -98,16 +97,25 @@ def never_worse(*files: str) -> Iterator[str]:
         name: (name, _FEW_MEMBERS.get(name, {})) for name in bundled_studies()
     }
     for index, (name, (bundled, own)) in enumerate(studies.items()):
-        settings = {"method": _METHODS, "tensorboard_members": 0, "compile": "on"}
-        run = study(f"methods-{index}", bundled, **settings | own)
-        measure = "error" if "error" in run.norms else "relative_h"
-        values = run.norms[measure].reshape(3, -1, len(run.t))
-        worst = np.where(np.isfinite(values).all(axis=0), values, 0).max(axis=2)
+        settings = {"method": _METHODS, "tensorboard_members": 0, "compile": "on"} | own
+        run = study(f"methods-{index}", bundled, **settings)
         ends = run.members["t_final"].reshape(3, -1)
         lasts = (ends[1:] >= ends[0]) | (np.array(run.status).reshape(3, -1)[1:] == "finished")
         expect(lasts.all(), f"{name} lasts as long when corrected")
-        allowed = _KNOWN_EXCESS.get(name, 2) * worst[0] + _ROUND_OFF
-        expect((worst[1:] <= allowed).all(), f"{name} is no worse when corrected")
-        yield row(
-            name, measure, *worst.max(axis=1), ", ".join(f"{t:.3g}" for t in ends.min(axis=1))
-        )
+        measure = "error" if "error" in run.norms else "relative_h"
+        values = run.norms[measure].reshape(3, -1, len(run.t))
+        measures = {measure: np.where(np.isfinite(values).all(axis=0), values, 0).max(axis=2)}
+        if name in _FEW_MEMBERS:
+            better = settings | {"method": "free", "scheme": "dop853"}
+            measures["last g_ab"] = _distances(run, study(f"better-{index}", bundled, **better))
+        for measure, worst in measures.items():
+            allowed = 2 * worst[0] + _ROUND_OFF
+            expect((worst[1:] <= allowed).all(), f"{name} is no worse when corrected, in {measure}")
+            times = ", ".join(f"{t:.3g}" for t in ends.min(axis=1))
+            yield row(name, measure, *worst.max(axis=1), times)
+
+
+def _distances(run: offshell.Run, reference: offshell.Run) -> np.ndarray:
+    """Return each member's largest distance from the reference's last metric, over its size."""
+    g, better = (offshell.read_slice(r.path / "final.h5", device="cpu").g for r in (run, reference))
+    return ((g - better).abs().flatten(1).amax(1) / better.abs().max()).numpy()[:, None]

@@ -25,8 +25,8 @@ Layout = list[tuple[int, int | None]]
 """The generated code's arguments: each is a tensor's place, with a dimension if only its size."""
 
 _COMPILING = threading.Lock()
-_EXAMPLE_SIZES = {"n": 16000, "m": 7, "c": 11}
-"""Of points or modes, members and components. Fixed, so that the code is the same for any batch."""
+_EXAMPLE_SIZES = {"n": 16000, "m": 7, "c": 11, "x": 23, "y": 29, "z": 31}
+"""Of points or modes, members, components and axes. So the code is the same for any batch."""
 
 _MANY_STREAMS, _AHEAD = 64, 64
 _ACCESS = re.compile(r"(?:loadu|store)\(((in|out)_ptr\d+ \+ static_cast<int64_t>\([^,]*\)), .*;")
@@ -78,7 +78,8 @@ def _private_caches() -> Iterator[None]:
         yield
 
 
-def _example_shape(field: Tensor, pattern: str) -> list[int]:
+def example_shape(field: Tensor, pattern: str) -> list[int]:
+    """Return the shape for which an argument is compiled."""
     return [_EXAMPLE_SIZES.get(c, size) for c, size in zip(pattern, field.shape, strict=True)]
 
 
@@ -87,7 +88,7 @@ def _generate(
 ) -> tuple[Program, Layout]:
     from torch import _dynamo, _inductor
 
-    example = [f.new_ones(_example_shape(f, p)) for f, p in zip(fields, patterns, strict=True)]
+    example = [f.new_ones(example_shape(f, p)) for f, p in zip(fields, patterns, strict=True)]
     places = {id(field): (place, None) for place, field in enumerate(example)}
     sizes: dict[int, tuple[int, int]] = {}
     for place, pattern in enumerate(patterns):
@@ -163,7 +164,7 @@ def _stored(
 
     recipe = (
         inspect.getsource(program),
-        [(_example_shape(f, p), f.dtype) for f, p in zip(fields, patterns, strict=True)],
+        [(example_shape(f, p), f.dtype) for f, p in zip(fields, patterns, strict=True)],
         _OPTIONS,
         _REVISION,
         torch.__version__,

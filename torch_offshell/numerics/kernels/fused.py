@@ -4,6 +4,7 @@ A `Kernel` takes whole fields only. These mix fields, spectra and numbers for ea
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -23,18 +24,22 @@ def fused(*patterns: str) -> Callable[[Program], Program]:
     def decorate(function: Program) -> Program:
         programs: dict[object, Program] = {}
 
+        @cache
+        def described(count: int) -> tuple[list[str], list[tuple[int, int]]]:
+            own = [*patterns, *patterns[-1:] * (count - len(patterns))]
+            return own, [
+                (i, dim) for i, each in enumerate(own) for dim, c in enumerate(each) if c == "_"
+            ]
+
         def call(*tensors: Tensor) -> Sequence[Tensor]:
             if not is_fused() or torch.is_grad_enabled():
                 return function(*tensors)
-            own = [*patterns, *patterns[-1:] * (len(tensors) - len(patterns))]
-            fixed = [
-                size
-                for tensor, pattern in zip(tensors, own, strict=True)
-                for size, letter in zip(tensor.shape, pattern, strict=True)
-                if letter == "_"
-            ]
-            arguments = [tensor.contiguous() for tensor in tensors]
-            if (key := (tensors[0].device, len(tensors), *fixed)) not in programs:
+            (own, fixed), arguments = (
+                described(len(tensors)),
+                [each.contiguous() for each in tensors],
+            )
+            key = tensors[0].device, len(tensors), *[tensors[i].shape[dim] for i, dim in fixed]
+            if key not in programs:
                 programs[key] = compiled(trace_tensors(function, len(tensors)), arguments, own)
             return programs[key](*arguments)
 

@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.kernels.fused import fused
 from torch_offshell.numerics.kernels.kernel import is_fused
 from torch_offshell.registry import Registry
@@ -18,10 +18,15 @@ Rates = Callable[[int, Tensor], Tensor]
 """`rates(stage, state)` is the time derivative at a stage after the first."""
 
 
-_AT_ONCE = 4
+_AT_ONCE = 5
 
 
-@fused("cmn", "_m_", "_", "cmn")
+@cache
+def _on_device(weights: tuple[float, ...], device: torch.device) -> Tensor:
+    return torch.tensor(weights, dtype=torch.float64, device=device)
+
+
+@fused("cmxyz", "m___", "_", "cmxyz")
 def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
     terms = (weights[index] * slope for index, slope in enumerate(slopes))
     return [base + step * reduce(operator.add, terms)]
@@ -30,10 +35,9 @@ def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -
 def _added(total: Tensor, step: Tensor, terms: list[tuple[float, Tensor]], is_own: bool) -> Tensor:
     """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
     while terms:
-        if len(terms) > 1 and is_fused():
+        if len(terms) > 1 and is_fused() and not torch.is_grad_enabled():
             (weights, slopes), terms = zip(*terms[:_AT_ONCE], strict=True), terms[_AT_ONCE:]
-            base, each, *flat = (tensor.flatten(2) for tensor in (total, step[None], *slopes))
-            total = _combination(base, each, to_device(weights, step), *flat)[0].view_as(total)
+            (total,) = _combination(total, step, _on_device(weights, step.device), *slopes)
         else:
             (weight, slope), *terms = terms
             total = (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight)

@@ -64,7 +64,7 @@ def _mirrored(field: Tensor) -> Tensor:
 
 
 def _power(fields: Tensor) -> Tensor:
-    """Return the power summed over the first dimension, one field at a time for the cache's sake."""
+    """Return the power summed over the first dimension, a field at a time for the cache's sake."""
     each = (torch.view_as_real(torch.fft.rfftn(f, dim=SPACE, norm="forward")) for f in fields)
     squares = reduce(torch.add, (parts.square() for parts in each))
     return (squares[..., 0] + squares[..., 1]) * _mirrored(fields)
