@@ -1,11 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from torch_offshell import InputError, evolve, initial_data
+from torch_offshell.numerics.spectral import lines
 from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.grid import Grid, Term
 from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
 
 BOX = (1.0, 2.5, 7.0)
@@ -74,6 +76,41 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
         band, wanted = Band(grid, 0), multiplied(kept[0] & kept[1] & kept[2], field)
         torch.testing.assert_close(band.filter(field), wanted, **options)
         torch.testing.assert_close(band.synthesise(band.analyse(field)), wanted, **options)
+
+
+@pytest.fixture(params=[("-march=native",), ()])
+def any_processor(request, monkeypatch):
+    """Without a flag the vectors are the shortest that any processor has."""
+    monkeypatch.setattr(lines, "_EXTRAS", [request.param])
+    lines._load.cache_clear()
+    yield
+    lines._load.cache_clear()
+
+
+def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
+    random = np.random.default_rng(0)
+    terms = (Term(0, 0, 1, 2), Term(0, 2, 3, 0), Term(1, 1, 2, 1), Term(1, 2, 0, 3))
+    for _ in range(40):
+        shape = random.choice([1, 1, *range(2, 23)], 3).tolist()
+        if max(shape) == 1:
+            continue
+        removed, field = int(random.integers(3)), noise(4, int(random.integers(1, 4)), *shape)
+        plain, native = (Band(Grid(shape, BOX, native=each), removed) for each in (False, True))
+        field_hat, d = plain.analyse(field), plain.grid.gradient(field)
+        summed = [sum(d[a, p] - d[a, m] for r, a, p, m in terms if r == row) for row in (0, 1)]
+        for found, wanted in (
+            (native.filter(field), plain.filter(field)),
+            (native.analyse(field), field_hat),
+            (native.synthesise(field_hat), plain.filter(field)),
+            (native.grid.sum_terms(terms, field), torch.stack(summed)),
+        ):
+            torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")
+        assert torch.equal(native.analyse(field[:, -1:]), native.analyse(field)[-1:])
+
+
+def test_a_field_has_exactly_no_native_derivative_along_an_axis_on_which_it_is_uniform():
+    field = noise(2, 1, 12, 9).expand(2, 10, 12, 9) + 1e6
+    assert not Grid((10, 12, 9), native=True).gradient(field)[0].any()
 
 
 def test_the_nyquist_mode_has_no_derivative():

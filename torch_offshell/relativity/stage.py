@@ -21,6 +21,7 @@ from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.gauges.gauge import Gauge, Solved
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.kind import Variables
+from torch_offshell.relativity.tensors import AXES, SLOTS
 
 if TYPE_CHECKING:
     from torch_offshell.relativity.system import System
@@ -222,6 +223,17 @@ class Stage:
     def mean_K(self) -> Tensor:
         """⟨K⟩, which is negative where the slice expands."""
         return self.mean(self.curvature.local.trace_K)
+
+    @cached_property
+    def top_frequency(self) -> Tensor:
+        """That of the shortest kept waves, at the speed of light or the shift's own, (member,)."""
+        largest = self.system.band.largest_squares.view(3, 1, 1, 1, 1)
+        diagonal = torch.stack([self.curvature.local.inverse[SLOTS[a][a]] for a in AXES])
+        speed: Tensor = self.alpha.abs()
+        if (own := self.system.shift.speed(self)) is not None:
+            speed = speed.maximum(own)
+        frequency = speed * (diagonal * largest).sum(0).sqrt()
+        return (frequency + (self.beta.abs() * largest.sqrt()).sum(0)).flatten(1).amax(1)
 
     def _densities(self, variables: Variables) -> Tensor | None:
         each = (kind.densities(variables) for kind in self.system.kinds)
