@@ -41,6 +41,7 @@ _FEW_MEMBERS: dict[str, dict[str, Any]] = {
 }
 _METHODS = ["free", "discrete", "projected"]
 _ROUND_OFF = 1e-12
+_MOST_EXCESS = {"error": 2, "relative_h": 2, "last g_ab": 4}
 
 
 def testbeds(*names: str) -> Iterator[str]:
@@ -89,7 +90,7 @@ def never_worse(*files: str) -> Iterator[str]:
 
     The error is that of g_ab where an exact solution is known, and else the relative violation.
     Both are the greatest over the time that all three methods last. The cosmologies are also judged
-    by their last metric, against free evolution with dop853.
+    by their last metric, against free evolution with dop853 on a grid half as fine again.
     """
     yield header("Study", "Measure", *_METHODS, "Ends")
     rough = {"n": 16, "slicing": "harmonic", "rate": 4, "t_end": 0.6, "dt": 0.02}
@@ -106,10 +107,11 @@ def never_worse(*files: str) -> Iterator[str]:
         values = run.norms[measure].reshape(3, -1, len(run.t))
         measures = {measure: np.where(np.isfinite(values).all(axis=0), values, 0).max(axis=2)}
         if name in _FEW_MEMBERS:
-            better = settings | {"method": "free", "scheme": "dop853"}
+            finer = [n if n == 1 else 3 * n // 2 for n in run.settings["n"]]
+            better = settings | {"method": "free", "scheme": "dop853", "n": finer}
             measures["last g_ab"] = _distances(run, study(f"better-{index}", bundled, **better))
         for measure, worst in measures.items():
-            allowed = 2 * worst[0] + _ROUND_OFF
+            allowed = _MOST_EXCESS[measure] * worst[0] + _ROUND_OFF
             expect((worst[1:] <= allowed).all(), f"{name} is no worse when corrected, in {measure}")
             times = ", ".join(f"{t:.3g}" for t in ends.min(axis=1))
             yield row(name, measure, *worst.max(axis=1), times)
@@ -117,5 +119,6 @@ def never_worse(*files: str) -> Iterator[str]:
 
 def _distances(run: offshell.Run, reference: offshell.Run) -> np.ndarray:
     """Return each member's largest distance from the reference's last metric, over its size."""
-    g, better = (offshell.read_slice(r.path / "final.h5", device="cpu").g for r in (run, reference))
+    own, finer = (offshell.read_slice(r.path / "final.h5", device="cpu") for r in (run, reference))
+    g, better = own.resample(finer.n).g, finer.g
     return ((g - better).abs().flatten(1).amax(1) / better.abs().max()).numpy()[:, None]

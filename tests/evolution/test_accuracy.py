@@ -18,6 +18,7 @@ from tests.support import (
     relative_error,
 )
 from torch_offshell.evolution.grid_choice import GridChooser
+from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.relativity import stage
 
@@ -124,6 +125,20 @@ def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_
     chooser, tails = GridChooser(1e-6, None, 2), np.array([1e-12, 1e-10, 1e-6, 1e-6, 1e-8, 1e-5])
     assert chooser.next_shape((24, 24, 24), tails, 0) == ((22, 28, 24), False)
     assert chooser.next_shape((64, 64, 1), 100 * tails, 0) == ((64, 72, 1), True)
+
+
+@pytest.mark.parametrize(
+    ("method", "scheme"), [("paper", "rk4"), ("discrete", "rk4"), ("projected", "dop853")]
+)
+def test_whether_a_run_is_worth_compiling_changes_no_bit(method, scheme):
+    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.3, "dt": 0.05}
+    eager, fused = (
+        offshell.evolve(data, method=method, scheme=scheme, compile=choice, **options)
+        for choice in ("auto", "on")
+    )
+    assert fused.status == ("finished",) * 2 and not Kernel.compiler_failed
+    assert torch.equal(eager.final.K, fused.final.K)
+    torch.testing.assert_close(eager.norms, fused.norms, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("method", ["discrete", "projected"])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import torch_offshell as offshell
 
@@ -93,6 +94,38 @@ def test_an_expansion_dilutes_the_numerical_violation_as_it_does_when_free():
     free, corrected = (offshell.evolve(data, method=m, **options) for m in ("free", "projected"))
     assert corrected.norms["error"][0, -1] < 2 * free.norms["error"][0, -1]
     assert corrected.l2_h[0, -1] < free.l2_h[0, -1]
+
+
+@pytest.mark.parametrize("method", ["discrete", "projected"])
+def test_mending_a_steps_error_at_most_doubles_that_of_the_dust_wave(method):
+    data, options = offshell.initial_data("dust-wave"), {"dt": 0.04, "t_end": 2, "tolerance": 1e-3}
+    assert last_error(data, method=method, **options) < 2 * last_error(
+        data, method="free", **options
+    )
+
+
+def test_a_fast_law_does_not_raise_the_violation_that_the_steps_make():
+    data, options = offshell.initial_data("dust-wave"), {"dt": 0.04, "t_end": 0.2}
+    free, corrected = (
+        offshell.evolve(data, method=method, law=offshell.decay(9), **options).l2_h.max()
+        for method in ("free", "discrete")
+    )
+    assert corrected < free
+
+
+@pytest.mark.parametrize("method", ["discrete", "projected"])
+def test_the_restraints_of_a_solved_member_leave_an_unsolved_one_alone(method):
+    wave = offshell.initial_data("dust-wave")
+
+    def evolved(*factors):
+        K = torch.cat([factor * wave.K for factor in factors])
+        data = offshell.Slice(wave.g, K, matter=wave.matter, fields=wave.fields)
+        return offshell.evolve(data, method=method, t_end=0.12)
+
+    together, alone = evolved(1, 1.01), evolved(1.01)
+    assert together.l2_h[0, -1] < 1e-5 < together.l2_h[1, -1]
+    assert torch.equal(together.final.g[1], alone.final.g[0])
+    assert torch.equal(together.final.fields["rho"][1], alone.final.fields["rho"][0])
 
 
 def test_a_loose_tolerance_lets_no_violation_creep_up():

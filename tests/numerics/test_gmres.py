@@ -5,7 +5,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torch_offshell import InputError, gmres
-from torch_offshell.numerics.solvers.extrapolation import Extrapolator
+from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
 
 SIZE = 40
 
@@ -184,6 +184,28 @@ def test_extrapolation_is_exact_for_a_cubic_and_ignores_noise():
     cubic, noise = extrapolator.predict(torch.zeros(2, 200, dtype=torch.float64))
     assert (cubic == 9**3 - 18).all()
     assert (noise == 0).all()
+
+
+def test_guesses_follow_a_change_of_step_for_that_member_alone():
+    first, middle = chain(2)
+
+    def vectors(t, step):
+        """A cubic, and half a step later the same with an offset of second order."""
+        curve = [np.array(t) ** 3, (np.add(t, np.divide(step, 2))) ** 3 + np.square(step) * t]
+        return [torch.from_numpy(each[:, None] * np.ones(8)) for each in curve]
+
+    for t in range(1, 9):
+        for extrapolator, vector in zip((first, middle), vectors([t, t], [1.0, 1.0]), strict=True):
+            extrapolator.record(vector.double())
+    middle.respace(np.array([0.5, 1]), 0.5, first, 2)
+    first.respace(np.array([0.5, 1]), 0, first, 0)
+    zeros = torch.zeros(2, 8, dtype=torch.float64)
+    for t in ([9.0, 9.0], [9.5, 10.0]):
+        wanted = vectors(t, [0.5, 1.0])
+        for extrapolator, vector in zip((first, middle), wanted, strict=True):
+            torch.testing.assert_close(extrapolator.predict(zeros), vector, atol=0.2, rtol=0)
+            assert torch.equal(extrapolator.predict(zeros)[1], vector[1])
+            extrapolator.record(vector)
 
 
 def test_a_long_vector_is_extrapolated_from_any_entry_and_no_further_than_needed():

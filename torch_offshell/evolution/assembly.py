@@ -153,7 +153,7 @@ class Recipe:
             self.dt,
             self.size,
             self.accuracy,
-            fused,
+            fused if fused or self.native else None,
             self.substeps,
         )
 

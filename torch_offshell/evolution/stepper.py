@@ -38,7 +38,7 @@ class Stepper:
         knows_error: Whether the system's exact solution holds in its gauge.
         dt: The usual time between reports.
         accuracy: The error that the steps are chosen for, if they are.
-        fused: Whether the kernels are compiled.
+        fused: Whether the kernels are compiled, or None if they never would be.
         substeps: Into how many parts each step is divided.
     """
 
@@ -50,7 +50,7 @@ class Stepper:
     dt: float
     ensemble_size: int
     accuracy: float | None = None
-    fused: bool = False
+    fused: bool | None = None
     substeps: int = 1
 
     @property

@@ -28,12 +28,11 @@ def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tens
 
 
 class Local(NamedTuple):
-    """The pointwise results: g^ab, Γ^c_ab, det g, its root, K, K_ab K^ab, and the equations."""
+    """The pointwise results: g^ab, Γ^c_ab, det g, K, K_ab K^ab, and the parts of the equations."""
 
     inverse: Tensor
     Gamma: Tensor
     det: Tensor
-    volume_element: Tensor
     trace_K: Tensor
     K_squared: Tensor
     geodesic_rates: Tensor
@@ -45,7 +44,7 @@ class Brief(NamedTuple):
     """The part of `Local` that leaves out the connection and the constraints."""
 
     inverse: Tensor
-    volume_element: Tensor
+    det: Tensor
     trace_K: Tensor
     geodesic_rates: Tensor
 
@@ -108,10 +107,14 @@ class Curvature:
         return self._complete_(source, self.local.momentum_flux)
 
     @cached_property
+    def volume_element(self) -> Tensor:
+        """sqrt(det g)."""
+        return self.local.det.sqrt()
+
+    @cached_property
     def volume_weights(self) -> Tensor:
         """sqrt(det g) over its mean."""
-        element = self.local.volume_element
-        return element / mean(element).view(-1, 1, 1, 1)
+        return self.volume_element / mean(self.volume_element).view(-1, 1, 1, 1)
 
     @cached_property
     def mean_inverse(self) -> Tensor:

@@ -170,7 +170,7 @@ def local_terms(fields: Components, gradient: Components, second: Components) ->
     return [
         store(local.inverse),
         flat(store(local.Gamma)),
-        [local.det, local.det.sqrt(), local.trace_K, local.K_squared],
+        [local.det, local.trace_K, local.K_squared],
         local.geodesic_rates(),
         *local.constraints(),
     ]
@@ -186,9 +186,9 @@ def geodesic_terms(
 
 @Kernel
 def brief_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
-    """Those, with g^ab, sqrt(det g) and K, which is all that a wave equation needs."""
+    """Those, with g^ab, det g and K, which is all that a wave equation needs."""
     local = LocalGeometry(fields, gradient, second)
-    return [store(local.inverse), [local.det.sqrt(), local.trace_K], local.geodesic_rates()]
+    return [store(local.inverse), [local.det, local.trace_K], local.geodesic_rates()]
 
 
 @Kernel

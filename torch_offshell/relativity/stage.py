@@ -208,7 +208,7 @@ class Stage:
     @property
     def volume_element(self) -> Tensor:
         """sqrt(det g)."""
-        return self.curvature.local.volume_element
+        return self.curvature.volume_element
 
     @cached_property
     def volume(self) -> Tensor:

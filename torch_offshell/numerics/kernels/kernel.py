@@ -19,12 +19,15 @@ from torch_offshell.numerics.kernels.tracing import Formula, Program, trace, tra
 Counts = tuple[int, ...]
 """How many components each argument has."""
 
-_FUSED = ContextVar("fused", default=False)
+_FUSED: ContextVar[bool | None] = ContextVar("fused", default=None)
 
 
 @contextmanager
-def fusion(enabled: bool) -> Iterator[None]:
-    """Run the kernels that are called in this block compiled, or eagerly."""
+def fusion(enabled: bool | None) -> Iterator[None]:
+    """Run the kernels that are called in this block compiled, or eagerly.
+
+    On the CPU, False gives the bits of True. None is for work that is never compiled.
+    """
     token = _FUSED.set(enabled)
     try:
         yield
@@ -32,9 +35,14 @@ def fusion(enabled: bool) -> Iterator[None]:
         _FUSED.reset(token)
 
 
+def may_be_fused() -> bool:
+    """Whether the results here must be those of compiled kernels."""
+    return _FUSED.get() is not None and not torch.is_grad_enabled()
+
+
 def is_fused() -> bool:
     """Whether kernels run compiled here."""
-    return _FUSED.get() and not Kernel.compiler_failed
+    return bool(_FUSED.get()) and not Kernel.compiler_failed
 
 
 class Kernel:

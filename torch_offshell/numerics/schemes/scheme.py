@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.kernels.fused import fused
-from torch_offshell.numerics.kernels.kernel import is_fused
+from torch_offshell.numerics.kernels.kernel import may_be_fused
 from torch_offshell.registry import Registry
 
 Rates = Callable[[int, Tensor], Tensor]
@@ -35,7 +35,7 @@ def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -
 def _added(total: Tensor, step: Tensor, terms: list[tuple[float, Tensor]], is_own: bool) -> Tensor:
     """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
     while terms:
-        if len(terms) > 1 and is_fused() and not torch.is_grad_enabled():
+        if len(terms) > 1 and may_be_fused():
             (weights, slopes), terms = zip(*terms[:_AT_ONCE], strict=True), terms[_AT_ONCE:]
             (total,) = _combination(total, step, _on_device(weights, step.device), *slopes)
         else:

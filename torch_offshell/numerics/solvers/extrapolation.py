@@ -29,7 +29,7 @@ def _newton_weights(behind: ArrayLike) -> Array:
 
 @fused("mn", "m__", "m_n")
 def _predicted(base: Tensor, weights: Tensor, history: Tensor) -> list[Tensor]:
-    return [short_product(weights, history, base[:, None])[:, 0]]
+    return [short_product(weights, history, DEPTH, base[:, None])[:, 0]]
 
 
 class Extrapolator:

@@ -1,7 +1,8 @@
 """The matter's part in mending H, for members whose violation is numerical error.
 
 The matter's fields have made part of that error. Mending it all with K would change the rate of
-expansion for good, so every term of H that can change does so by the same fraction.
+expansion for good. So the matter takes all that it can without changing by a larger fraction than
+the geometry alone would have to.
 """
 
 import torch
@@ -39,7 +40,8 @@ def matter_share(stage: Stage, wanted: Tensor) -> State:
     for kind in system.kinds:
         for name, change in kind.growth(stage).items():
             growth[name].copy_(change)
-    terms = stage.mean(local.trace_K.square() / 3 + local.K_squared - effect(stage, growth)[0])
+    of_geometry = stage.mean(local.trace_K.square() / 3 + local.K_squared)
+    terms = of_geometry.maximum(-stage.mean(effect(stage, growth)[0]))
     terms = terms[:, 0] + _LEAST_TERMS * curvature.lowest_k_squared.view(-1, 1, 1)
     terms = terms + 8 * FourierInverse(curvature, band).k_squared
     fraction = band.synthesise(band.analyse(wanted[None]) / terms)

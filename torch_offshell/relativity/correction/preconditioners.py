@@ -6,7 +6,7 @@ Each returns a mean-free result and ignores the means, which `uniform.py` treats
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.kernels.fused import fused, short_product
+from torch_offshell.numerics.kernels.fused import add_product, fused, short_product, short_sum
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
@@ -17,15 +17,15 @@ from torch_offshell.relativity.tensors import AXES, SLOTS, unpack
 @fused("m__", "_n")
 def _principal_part(mean_inverse: Tensor, k: Tensor) -> list[Tensor]:
     """Return k², its reciprocal and k^a / k², of which the last two are zero at k = 0."""
-    raised = short_product(mean_inverse, k)
-    k_squared = (raised * k).sum(1, keepdim=True)
+    raised = short_product(mean_inverse, k, 3)
+    k_squared = short_sum(raised * k, 1, 3)
     reciprocal = k_squared.masked_fill(k_squared == 0, torch.inf).reciprocal()
     return [k_squared, reciprocal, raised * reciprocal]
 
 
 def _W(of_M: Tensor, k: Tensor, reciprocal: Tensor, raised_over_k_squared: Tensor) -> Tensor:
-    longitudinal = (raised_over_k_squared * of_M).sum(1, keepdim=True)
-    return (of_M * -reciprocal).addcmul(k, longitudinal * reciprocal, value=0.25)
+    longitudinal = short_sum(raised_over_k_squared * of_M, 1, 3)
+    return add_product(of_M * -reciprocal, k, longitudinal * reciprocal, 0.25)
 
 
 @fused("m_n", "_n", "m_n")
@@ -56,7 +56,7 @@ class FourierInverse:
 def _shares(
     flux: Tensor, potential: Tensor, unit: Tensor, k: Tensor, k_squared: Tensor, raised: Tensor
 ) -> list[Tensor]:
-    w = -2 * (short_product(flux.mT, k) * raised).sum(1, keepdim=True)
+    w = -2 * short_sum(short_product(flux.mT, k, 3) * raised, 1, 3)
     v = potential.clamp_min(0) + 8 * k_squared
     reciprocal = (v * v + unit * w * w).masked_fill(k_squared == 0, torch.inf).reciprocal()
     return [torch.cat([v * reciprocal, unit * w * reciprocal], dim=1)]
@@ -74,8 +74,8 @@ def _split_inverse(
 ) -> list[Tensor]:
     """The modes are (wave, cosine or sine, mode), and ∂_a is `signed` times a flip."""
     W = _W(residual[:, 1:], k, reciprocal, raised)
-    along_k = (to_H[..., None, None, None] * signed).sum(2)
-    unknowns = shares * (residual[:, :1] + (along_k * W).sum(1, keepdim=True).flip(3))
+    along_k = short_sum(to_H[..., None, None, None] * signed, 2, 3).squeeze(2)
+    unknowns = shares * (residual[:, :1] + short_sum(along_k * W, 1, 3).flip(3))
     Phi, tau = unknowns[:, :1], unknowns[:, 1:]
     return [torch.cat([Phi, W - 0.5 * signed * (reciprocal * tau.flip(3)), tau], dim=1)]
 

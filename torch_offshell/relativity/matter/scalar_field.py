@@ -93,8 +93,9 @@ class ScalarField(Kind):
         """Return ∂t φ and ∂t Π."""
         local, alpha, Pi = stage.curvature.brief, stage.alpha, stage.stored[self.momentum]
         force = slope_of(self.potential(stage, **{self.name: Dual(stage.stored[self.name], 1.0)}))
-        (flux,) = _flux(local.inverse, stage.gradient(self.name), alpha * local.volume_element)
-        wave = stage.grid.add_divergence_(torch.zeros_like(Pi), flux) / local.volume_element
+        element = local.det.sqrt()
+        (flux,) = _flux(local.inverse, stage.gradient(self.name), alpha * element)
+        wave = stage.grid.add_divergence_(torch.zeros_like(Pi), flux) / element
         return {
             self.name: stage.advected(self.name, alpha * Pi),
             self.momentum: stage.advected(
