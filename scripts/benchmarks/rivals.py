@@ -78,12 +78,13 @@ def accuracy(steps: str = str(_PEER_STEPS), *, device: str) -> Iterator[str]:
     With fewer `steps`, pynr's time is scaled up from those, and its error is not known.
     """
 
+    data = offshell.initial_data(n=24, device=device)
+
     def ours(**options: object) -> offshell.Slice:
-        data = offshell.initial_data(n=24, device=device)
         return offshell.evolve(data, t_end=4, method="free", compile="on", **options).final
 
-    def on_fine_grid(data: offshell.Slice) -> np.ndarray:
-        fine = data.resample(_PEER_POINTS)
+    def on_fine_grid(final: offshell.Slice) -> np.ndarray:
+        fine = final.resample(_PEER_POINTS)
         return torch.cat([fine.g, fine.K]).cpu().numpy()
 
     chosen = partial(ours, n="auto", accuracy=_ACCURACY, dt=1)
@@ -97,7 +98,9 @@ def accuracy(steps: str = str(_PEER_STEPS), *, device: str) -> Iterator[str]:
     their_error = np.abs(fields - reference).max() if int(steps) == _PEER_STEPS else ""
     yield header("Code", "Largest error", "Time", "Ratio")
     yield row("pynr on 80³, dt = 0.04", their_error, f"{theirs:.0f} s", 1)
-    yield row('ours, `n="auto", accuracy=2e-7`', error, f"{time:.2f} s", f"{theirs / time:.0f}")
+    yield row(
+        'ours, `n="auto", accuracy=2e-7, dt=1`', error, f"{time:.2f} s", f"{theirs / time:.0f}"
+    )
 
 
 def long_wave(device: str) -> Iterator[str]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
 from torch_offshell.numerics.spectral.grid import l2_norm, mean, variation
+from torch_offshell.numerics.spectral.spectra import roughness
 from torch_offshell.numerics.spectral.tails import Tails, beyond
 from torch_offshell.relativity.slices.slice import Slice, each_member, system_of, to_state
 
@@ -86,10 +87,10 @@ def periodicity_warnings(data: Slice) -> tuple[str, ...]:
     for axis, name in enumerate("xyz"):
         count = data.n[axis]
         lines = state.movedim(axis + 2, -1).reshape(-1, count)
-        if count < 6 or (rough := _roughness(lines)) <= _ROUND_OFF * lines.abs().max():
+        if count < 6 or (rough := roughness(lines)) <= _ROUND_OFF * lines.abs().max():
             continue
         steps = (lines.roll(-1, 1) - lines).abs().amax(0)
-        if steps[-1] <= 0.01 * steps.max() and _roughness(lines[:, :-1]) < 0.7 * rough:
+        if steps[-1] <= 0.01 * steps.max() and roughness(lines[:, :-1]) < 0.7 * rough:
             warnings.append(
                 f"The data repeats its endpoint along {name}: the last plane equals the first. "
                 "Drop the last plane, since a periodic grid stops one spacing short of the box."
@@ -111,12 +112,6 @@ def _differences(lines: Tensor) -> Tensor:
 
 def _order(count: int) -> int:
     return 6 if count > 14 else 3
-
-
-def _roughness(lines: Tensor) -> Tensor:
-    """Return the largest amplitude in the highest third of the modes."""
-    spectrum = torch.fft.rfft(lines, norm="forward").abs()
-    return spectrum[:, -max(spectrum.shape[1] // 3, 1) :].max()
 
 
 def _has_seam(lines: Tensor) -> bool:

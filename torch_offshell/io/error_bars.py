@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from torch_offshell.io.files import write_text
+from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.results import Array, Run, observables
 from torch_offshell.io.text import read_text
 from torch_offshell.numerics.spectral.grid import as_shape
@@ -68,12 +68,12 @@ def _rows(run: Run, member: int, finer: Sequence[Run], place: int) -> Iterator[t
 
 
 def _points(run: Run) -> tuple[int, ...]:
-    with h5py.File(run.path / "final.h5", locking=False) as file:
+    with open_hdf5(run.path / "final.h5") as file:
         return tuple(file["g"].shape[-3:])
 
 
 def _metric(run: Run, member: int) -> torch.Tensor:
-    with h5py.File(run.path / "final.h5", locking=False) as file:
+    with open_hdf5(run.path / "final.h5") as file:
         return torch.from_numpy(file["g"][member])
 
 

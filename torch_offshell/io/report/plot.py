@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import h5py
 import numpy as np
 import torch
 from matplotlib.animation import PillowWriter
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.files import PathLike, replacing, require_new_file
+from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.reading import load_run
 from torch_offshell.io.report import figures
 from torch_offshell.io.results import Run, describe, headline, numeric_results
@@ -64,7 +64,7 @@ def plot(
 def _frames(run: Run, field: str, member: int) -> dict[float, np.ndarray]:
     frames = {}
     for path in run.path.glob("snapshots/t_*.h5"):
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             if (view := file.get(f"view/{member}")) is not None:
                 if field not in list(view):
                     raise unknown("field", field, view)

@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 
 from torch_offshell.errors import InputError
+from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.slices import native
-from torch_offshell.io.slices.contents import Contents, Request, choose, choose_level, open_hdf5
+from torch_offshell.io.slices.contents import Contents, Request, choose, choose_level
 from torch_offshell.io.slices.names import meanings
 from torch_offshell.numerics.memory import require_loadable
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from torch_offshell.errors import InputError
 
 _MOST_NAMES = 12
@@ -60,16 +58,6 @@ class Contents:
 
 Reader = Callable[[Request], Contents | None]
 """Reads a file of its own format, and returns None for any other."""
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    """Open a file to read, with no lock that would stop the program that is writing it."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-        return h5py.File(path, "r")  # This process has it open, and HDF5 wants the same flags.
 
 
 def as_text(value: Any) -> str:

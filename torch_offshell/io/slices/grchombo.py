@@ -8,9 +8,10 @@ import h5py
 import numpy as np
 
 from torch_offshell.errors import InputError
+from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.slices import native
 from torch_offshell.io.slices.arrays import gather
-from torch_offshell.io.slices.contents import Contents, Request, as_text, choose_level, open_hdf5
+from torch_offshell.io.slices.contents import Contents, Request, as_text, choose_level
 from torch_offshell.io.slices.names import CONFORMAL_METRIC, TRACELESS
 from torch_offshell.io.slices.native import Export
 from torch_offshell.io.slices.periods import shifted, with_ghosts

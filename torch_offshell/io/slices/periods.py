@@ -1,8 +1,10 @@
 """Finding one period in fields whose file does not say where it ends."""
 
 import numpy as np
+import torch
 
 from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.spectral.spectra import roughness
 
 _MOST_IMAGES = 11
 """Five boundary points on each side, and a repeated endpoint."""
@@ -21,14 +23,11 @@ def varies(fields: Array, axis: int) -> bool:
 
 def repeats_endpoint(fields: Array, axis: int) -> bool:
     """Whether the last plane copies the first, and is not just equal to it by a symmetry."""
-    lines = np.moveaxis(fields, axis + 1, -1)
-
-    def roughness(values: Array) -> float:
-        spectrum = np.abs(np.fft.rfft(values, norm="forward"))
-        return float(spectrum[..., -max(spectrum.shape[-1] // 3, 1) :].max())
-
+    lines = torch.tensor(np.ascontiguousarray(fields, np.float64), device="cpu").movedim(
+        axis + 1, -1
+    )
     is_equal = varies(fields, axis) and repeats(fields, axis, lines.shape[-1] - 1)
-    return is_equal and roughness(lines[..., :-1]) < roughness(lines)
+    return is_equal and bool(roughness(lines[..., :-1]) < roughness(lines))
 
 
 def count_images(fields: Array) -> list[int]:

@@ -24,6 +24,12 @@ def resample(field: Tensor, shape: Shape) -> Tensor:
     return field
 
 
+def roughness(lines: Tensor) -> Tensor:
+    """Return the largest amplitude in the highest third of the modes along the last dimension."""
+    spectrum = torch.fft.rfft(lines, norm="forward").abs()
+    return spectrum[..., -max(spectrum.shape[-1] // 3, 1) :].max()
+
+
 def shell_spectrum(fields: Tensor) -> Tensor:
     """Split the L2 norm of (component, member, nx, ny, nz) by mode, giving (member, shell).
 

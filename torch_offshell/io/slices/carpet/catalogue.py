@@ -9,8 +9,8 @@ from pathlib import Path
 import h5py
 
 from torch_offshell.errors import InputError
+from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.slices.cactus import our_name
-from torch_offshell.io.slices.contents import open_hdf5
 from torch_offshell.relativity.tensors import PAIRS
 
 GLOBALS = "Parameters and Global Attributes"
