@@ -20,7 +20,6 @@ from tests.support import (
 from torch_offshell.evolution.grid_choice import GridChooser
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.recording import Recording
-from torch_offshell.relativity import stage
 
 
 def test_projected_follows_the_law_with_long_steps_of_order_eight():
@@ -87,7 +86,8 @@ def test_a_member_says_what_kept_it_from_the_accuracy(options, words):
     data = offshell.initial_data("gauge-wave", amplitude=0.5)
     result = offshell.evolve(data, t_end=0.02, dt=0.02, method="free", n="auto", **options)
     assert result.status == ("finished",)
-    assert words in result.reason[0]
+    assert words in result.reason[0] and result.reason[0].count("not met") == 1
+    assert result.norms["nx"].max() <= 80
 
 
 AUTO = {"n": "auto", "method": "projected", "dt": 0.25, "accuracy": 1e-5, "project": True}
@@ -150,7 +150,7 @@ def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
         Recording, "__call__", lambda *a: replays.append(a[0]._log != []) or call(*a)
     )
     recorded = offshell.evolve(data, **options)
-    monkeypatch.setattr(stage, "_RECORDED_POINTS", 0)
+    monkeypatch.setattr("torch_offshell.relativity.replays._RECORDED_POINTS", 0)
     plain = offshell.evolve(data, **options)
     assert sum(replays) > 20
     assert torch.equal(recorded.final.K, plain.final.K)

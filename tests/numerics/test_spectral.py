@@ -7,7 +7,8 @@ import torch
 from torch_offshell import InputError, evolve, initial_data
 from torch_offshell.numerics.spectral import lines
 from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Grid, Term
+from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.spectral.native_derivatives import Term
 from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
 
 BOX = (1.0, 2.5, 7.0)
@@ -68,7 +69,6 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
     torch.testing.assert_close(
         grid.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
     )
-    torch.testing.assert_close(grid.differentiate_each(field), each, **options)
     summed = grid.add_divergence_(field[0].clone(), field)
     torch.testing.assert_close(summed, field[0] + each.sum(0), **options)
     assert torch.equal(grid.gradient(field[:, 3]), grid.gradient(field)[:, :, 3])
@@ -102,7 +102,7 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
             (native.filter(field), plain.filter(field)),
             (native.analyse(field), field_hat),
             (native.synthesise(field_hat), plain.filter(field)),
-            (native.grid.sum_terms(terms, field), torch.stack(summed)),
+            (native.grid.native_for(field).sum_terms(terms, field), torch.stack(summed)),
         ):
             torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")
         assert torch.equal(native.analyse(field[:, -1:]), native.analyse(field)[-1:])

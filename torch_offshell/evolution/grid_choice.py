@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution.batch import Table
+from torch_offshell.evolution.trust import LEAST_ACCURACY
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.grid import Shape, as_shape
 from torch_offshell.numerics.spectral.tails import beyond
@@ -120,4 +121,5 @@ def accuracy_and_chooser(
     if max_n is not None and not (isinstance(max_n, int) and max_n >= 2 * removed + 4):
         raise InputError(f"max_n must be a whole number, {2 * removed + 4} or more, not {max_n}.")
     accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
-    return accuracy, GridChooser(accuracy, max_n, removed)
+    # A grid that was refined for round-off would only gather more of it.
+    return accuracy, GridChooser(max(accuracy, LEAST_ACCURACY), max_n, removed)

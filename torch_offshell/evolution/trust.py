@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 Norms = Mapping[str, Array]
 
-_LEAST_ACCURACY = 1e-13
+LEAST_ACCURACY = 1e-13
 """Round-off in the spectral derivatives leaves about this much."""
 
 
@@ -65,7 +65,7 @@ def with_shortfalls(
     }
     notes = list(reasons)
     for name, cause in causes.items():
-        column = norms[name] + _LEAST_ACCURACY * (name == "step_error")
+        column = norms[name] + LEAST_ACCURACY * (1 if name == "step_error" else -1)
         for member in np.flatnonzero((column > 4 * accuracy).any(axis=1)):
             since = t[(column[member] > 4 * accuracy).argmax()]
             note = f"The accuracy is not met from t = {since:.6g}: {cause}."

@@ -21,8 +21,8 @@ from torch_offshell.relativity.tensors import unpack
 
 def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     gradient = grid.gradient(metric, centred)
-    if grid.is_native_for(gradient):
-        return gradient, grid.sum_terms(SECOND_DERIVATIVES, gradient.flatten(0, 1))
+    if native := grid.native_for(gradient):
+        return gradient, native.sum_terms(SECOND_DERIVATIVES, gradient.flatten(0, 1))
     (flux,) = riemann_flux(gradient)
     return gradient, grid.differentiate_each(flux.unflatten(0, (3, 4)))
 

@@ -9,7 +9,7 @@ import itertools
 
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.spectral.grid import Term
+from torch_offshell.numerics.spectral.native_derivatives import Term
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,

@@ -6,15 +6,12 @@ from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.kernels.dual import Dual
-from torch_offshell.numerics.kernels.kernel import is_fused
-from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.curvature import Curvature
@@ -28,10 +25,6 @@ if TYPE_CHECKING:
 
 
 Result = TypeVar("Result")
-
-_RECORDED_POINTS, _MOST_RECORDINGS = 2048, 16
-_WORTH_RECORDING = 12
-"""Recording a function costs as much as this many calls."""
 
 
 class Selection(NamedTuple):
@@ -86,44 +79,16 @@ class Stage:
         """The `times`, as (member, 1, 1, 1)."""
         return to_device(self.times, self.stored.packed).view(-1, 1, 1, 1)
 
-    @property
-    def _is_recorded(self) -> bool:
-        return len(self.times) * self.grid.points <= _RECORDED_POINTS and is_fused()
-
     def owned(self, result: Tensor) -> Tensor:
         """Return a result of `evaluate` that is safe to keep."""
-        return result.clone() if self._is_recorded else result
+        return result.clone() if self.system.replays.serves(self) else result
 
     def evaluate(self, function: Callable[..., Result], *arguments: Tensor | bool) -> Result:
         """Return function(self, *arguments), which on a small grid is a replayed `Recording`.
 
         So use the result's tensors before this function's next call, or else make them `owned`.
-        The tensors among the arguments come first.
         """
-        system, members, packed = self.system, self.members, self.stored.packed
-        if system.recordings is None or not self._is_recorded:
-            return function(self, *arguments)
-        tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-        constants = arguments[len(tensors) :]
-        whose = *members.indices.tolist(), members.first_volume is None
-        key = function, len(tensors), constants, whose
-        if key not in system.recordings:
-            system.calls[key] += 1
-            if system.calls[key] <= _WORTH_RECORDING:
-                return function(self, *arguments)
-            unknown_times = np.full(len(self.times), np.nan)
-
-            def on_tensors(packed: Tensor, t: Tensor, *others: Tensor) -> Result:
-                stage = Stage(system, packed, members, unknown_times)
-                vars(stage)["t"] = t
-                return function(stage, *others, *constants)
-
-            if len(system.recordings) >= _MOST_RECORDINGS:
-                system.recordings.clear()
-                system.calls.clear()
-            system.recordings[key] = Recording(on_tensors)
-        result: Result = system.recordings[key](packed, self.t, *tensors)
-        return result
+        return self.system.replays.call(function, self, *arguments)
 
     def with_geometry(self, fields: Tensor) -> Stage:
         """Return the stage that has these g_ab and K_ab instead."""

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
@@ -24,6 +21,7 @@ from torch_offshell.relativity.matter.kind import Kind
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.methods.method import METHODS, Method
 from torch_offshell.relativity.part import Part
+from torch_offshell.relativity.replays import Replays
 from torch_offshell.relativity.slices.origin import ExactSolution
 from torch_offshell.relativity.stage import Selection, Stage
 
@@ -108,15 +106,10 @@ class System:
         }
 
     @cached_property
-    def recordings(self) -> dict[object, Recording[Any]] | None:
-        """What `Stage.evaluate` has captured, or None if these equations cannot be captured."""
+    def replays(self) -> Replays:
+        """What `Stage.evaluate` has captured, if these equations can be captured."""
         is_possible = self.law.is_recordable and all(part.is_recordable for part in self.parts)
-        return {} if is_possible and self.grid.device.type == "cpu" else None
-
-    @cached_property
-    def calls(self) -> Counter[object]:
-        """How often `Stage.evaluate` has done what it could capture."""
-        return Counter()
+        return Replays(is_possible and self.grid.device.type == "cpu")
 
     def parameter(self, name: str, members: Selection) -> Tensor:
         """Return some members' values of a parameter."""

@@ -1,11 +1,9 @@
 """A periodic grid and its spectral derivatives."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +11,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
 from torch_offshell.numerics.spectral import lines as native_lines
-from torch_offshell.numerics.spectral.passes import LineTransform, Pass
+from torch_offshell.numerics.spectral.native_derivatives import NativeDerivatives
 
 Shape = tuple[int, int, int]
 Box = tuple[float, float, float]
@@ -58,15 +56,6 @@ def variation(field: Tensor) -> Tensor:
     return field - field[..., :1, :1, :1].detach()
 
 
-class Term(NamedTuple):
-    """The derivative along an `axis` of one component less another, as part of a `result`."""
-
-    result: int
-    axis: int
-    plus: int
-    minus: int
-
-
 class Grid:
     """Points x_i = i L / n on a 3-torus. Fields have the shape (..., nx, ny, nz).
 
@@ -100,21 +89,7 @@ class Grid:
         self.native = (
             native and is_dense and self.device.type == "cpu" and native_lines.is_available()
         )
-        if self.native:
-            self._sums: dict[tuple[Term, ...], LineTransform] = {}
-            self._passes = each = [
-                Pass(matrix.numpy(), axis, folds=is_even, unfolds=is_even, centres=True)
-                for axis, matrix in self._matrices.items()
-                for is_even in [len(matrix) % 2 == 0]
-            ]
-            self._gradient, self._each, self._divergence = (
-                LineTransform(self.shape, passes)
-                for passes in (
-                    [one._replace(target=one.axis) for one in each],
-                    [one._replace(source=one.axis, target=one.axis) for one in each],
-                    [one._replace(source=one.axis, adds=True) for one in each],
-                )
-            )
+        self._derivatives = NativeDerivatives(self.shape, self._matrices) if self.native else None
 
     @cached_property
     def _panels(self) -> tuple[Tensor, Tensor]:
@@ -133,48 +108,29 @@ class Grid:
 
     def gradient(self, field: Tensor, centred: bool = False) -> Tensor:
         """Return ∂_a field, with the new index first. If `centred`, that of its `variation`."""
-        if self.is_native_for(field):
-            return self._gradient.into_(self._three_like(field), field)
+        if native := self.native_for(field):
+            return native.gradient(field)
         if centred:
             field = variation(field)
         return self.differentiate_each([field.contiguous()] * 3)
 
-    def is_native_for(self, field: Tensor) -> bool:
-        """Whether the native operator takes this field."""
-        return self.native and native_lines.suits(field) and field.shape[-3:] == self.shape
-
-    def _three_like(self, field: Tensor) -> Tensor:
-        allocate = field.new_empty if len(self.axes) == 3 else field.new_zeros
-        return allocate((3, *field.shape))
+    def native_for(self, field: Tensor) -> NativeDerivatives | None:
+        """Return the native operator's derivatives, if it takes this field."""
+        suits = native_lines.suits(field) and field.shape[-3:] == self.shape
+        return self._derivatives if suits else None
 
     def differentiate_each(self, fields: Tensor | list[Tensor]) -> Tensor:
         """Return ∂_a fields[a] for each a, without summing."""
-        result = self._three_like(fields[0])
-        if isinstance(fields, Tensor) and self.is_native_for(fields):
-            return self._each.into_(result, fields[: self.axes[-1] + 1])
+        allocate = fields[0].new_empty if len(self.axes) == 3 else fields[0].new_zeros
+        result = allocate((3, *fields[0].shape))
         for axis in self.axes:
             self._differentiate_into_(result[axis], fields[axis], axis, keep=0)
         return result
 
-    def sum_terms(self, terms: tuple[Term, ...], fields: Tensor) -> Tensor:
-        """Return the results, for fields (component, ...) that the native operator takes."""
-        is_full = len(self.axes) == 3
-        if terms not in self._sums:
-            passes: list[Pass] = []
-            for (result, axis, plus, minus), one in itertools.product(terms, self._passes):
-                if one.axis == axis:
-                    adds = any(earlier.target == result for earlier in passes)
-                    passes.append(one._replace(source=plus, minus=minus, target=result, adds=adds))
-            self._sums[terms] = LineTransform(self.shape, passes, len(fields))
-        shape = 1 + max(terms).result, *fields.shape[1:]
-        return self._sums[terms].into_(
-            (fields.new_empty if is_full else fields.new_zeros)(shape), fields
-        )
-
     def add_divergence_(self, target: Tensor, flux: Tensor) -> Tensor:
         """Add ∂_a flux[a] to the contiguous `target` in place, and return it."""
-        if self.is_native_for(flux) and native_lines.suits(target):
-            return self._divergence.into_(target, flux[: self.axes[-1] + 1])
+        if (native := self.native_for(flux)) and native_lines.suits(target):
+            return native.add_divergence_(target, flux)
         for axis in self.axes:
             self._differentiate_into_(target, flux[axis], axis, keep=1)
         return target

@@ -20,8 +20,8 @@ constexpr int PITCH = 136;  // The doubles between two rows of a block, as in li
 
 // Turns a field (outer, n, inner) into (outer, m, inner), by two blocks of `half` rows and `depth`
 // columns. They read the line's first and last `depth` values, or if it `folds` the sums and the
-// differences of those. They give its first and last `half` values, in the same way if it `unfolds`.
-// With no depth, each value is instead picked and weighted by a pair of the matrix.
+// differences of those. They give its first and last `half` values, in the same way if it
+// `unfolds`. With no depth, each value is instead picked and weighted by a pair of the matrix.
 // `from` and `to` count blocks of all the fields, except that -1 and -2 are scratch fields. Unless
 // `minus` is 0, the block that lies so many further on is subtracted from the source.
 struct Pass {
@@ -66,10 +66,11 @@ static inline void prepare(const Pass &pass, T centre, T &first, T &second) {
   if (pass.folds) first = sum, second = difference;
 }
 
-// R rows of both blocks times V strips, summed in registers. FIELD says that the strips are a field's.
+// R rows of both blocks times V strips, summed in registers. FIELD says that the strips are a
+// field's.
 template <int R, int V, int W, bool FIELD>
-static void tile(const Pass pass, const double *rows, const Strip *strips, Size row, const Steps steps,
-                 Ahead &shared) {
+static void tile(const Pass pass, const double *rows, const Strip *strips, Size row,
+                 const Steps steps, Ahead &shared) {
   using Vector = typename Lanes<W>::Vector;
   Vector sums[V][R][2] = {}, centres[V] = {};
   Ahead ahead = shared;
@@ -107,10 +108,12 @@ template <int R, int W, bool FIELD>
 static void tiles(const Pass &pass, const double *rows, Size count, const Strip *strips, Size width,
                   Size row, const Steps &steps, Ahead &ahead) {
   if constexpr (R > 1) {
-    if (count < R) return tiles<R - 1, W, FIELD>(pass, rows, count, strips, width, row, steps, ahead);
+    if (count < R)
+      return tiles<R - 1, W, FIELD>(pass, rows, count, strips, width, row, steps, ahead);
   }
   Size s = 0;
-  for (; s + VECTORS <= width; s += VECTORS) tile<R, VECTORS, W, FIELD>(pass, rows, strips + s, row, steps, ahead);
+  for (; s + VECTORS <= width; s += VECTORS)
+    tile<R, VECTORS, W, FIELD>(pass, rows, strips + s, row, steps, ahead);
   if (s < width) tile<R, 1, W, FIELD>(pass, rows, strips + s, row, steps, ahead);
 }
 
@@ -122,9 +125,10 @@ static Strip strip(const double *in, double *out, Size column, Size columns) {
 
 // Lines that lie across the memory: the matrix's rows multiply strips of the field.
 template <int W>
-static void across(const Pass &pass, const double *matrix, const double *in, double *out, Size outer,
-                   Ahead ahead) {
-  const Size inner = pass.inner, parts = (pass.half + ROWS - 1) / ROWS, most = (pass.half + parts - 1) / parts;
+static void across(const Pass &pass, const double *matrix, const double *in, double *out,
+                   Size outer, Ahead ahead) {
+  const Size inner = pass.inner, parts = (pass.half + ROWS - 1) / ROWS,
+             most = (pass.half + parts - 1) / parts;
   if constexpr (W > 1) {
     if (inner < W) return across<W / 2>(pass, matrix, in, out, outer, ahead);
   }
@@ -136,8 +140,8 @@ static void across(const Pass &pass, const double *matrix, const double *in, dou
       strips[width++] = strip<W>(in + o * pass.n * inner, out + o * pass.m * inner, column, inner);
       if (width < 6 && (o + 1 < outer || column + W < inner)) continue;
       for (Size row = 0; row < pass.half; row += most)
-        tiles<ROWS, W, true>(pass, matrix + 2 * row * PITCH, std::min(most, pass.half - row), strips, width,
-                             row, steps, ahead);
+        tiles<ROWS, W, true>(pass, matrix + 2 * row * PITCH, std::min(most, pass.half - row),
+                             strips, width, row, steps, ahead);
       width = 0;
     }
 }
@@ -147,12 +151,14 @@ template <int W>
 static void along(const Pass &pass, const double *matrix, const double *in, double *out, Size lines,
                   Ahead ahead) {
   if constexpr (W > 1) {
-    if (std::min(pass.half, pass.depth) < W) return along<W / 2>(pass, matrix, in, out, lines, ahead);
+    if (std::min(pass.half, pass.depth) < W)
+      return along<W / 2>(pass, matrix, in, out, lines, ahead);
   }
   const Steps steps{2 * PITCH, PITCH, pass.m, pass.m - pass.half};
   Strip strips[PITCH];
   Size width = 0;
-  for (Size column = 0; column < pass.half; column += W) strips[width++] = strip<W>(matrix, out, column, pass.half);
+  for (Size column = 0; column < pass.half; column += W)
+    strips[width++] = strip<W>(matrix, out, column, pass.half);
   alignas(64) double rows[2 * ROWS * PITCH];
   for (Size row = 0; row < lines; row += ROWS) {
     const Size count = std::min<Size>(ROWS, lines - row);
@@ -169,8 +175,10 @@ static void along(const Pass &pass, const double *matrix, const double *in, doub
   }
 }
 
-static void run(const Pass &pass, const double *matrix, const double *in, double *out, Size outer, Ahead ahead) {
-  if (pass.depth) return (pass.inner == 1 ? along<LANES> : across<LANES>)(pass, matrix, in, out, outer, ahead);
+static void run(const Pass &pass, const double *matrix, const double *in, double *out, Size outer,
+                Ahead ahead) {
+  if (pass.depth)
+    return (pass.inner == 1 ? along<LANES> : across<LANES>)(pass, matrix, in, out, outer, ahead);
   for (Size o = 0; o < outer; ++o, in += pass.n)
     for (Size i = 0; i < pass.m; ++i) *out++ = in[Size(matrix[2 * i])] * matrix[2 * i + 1];
 }
@@ -183,13 +191,15 @@ static void subtract(const double *left, const double *right, double *result, Si
 }
 
 // The source's fields form a table of so many `columns`, which the target has transposed.
-extern "C" void transform_lines(double *target, const double *source, const double *matrices, const Pass *passes,
-                                Size pass_count, Size fields, Size columns, Size threads) {
+extern "C" void transform_lines(double *target, const double *source, const double *matrices,
+                                const Pass *passes, Size pass_count, Size fields, Size columns,
+                                Size threads) {
   Size largest = 1;
   for (const Pass *pass = passes; pass < passes + pass_count; ++pass)
     largest = std::max(largest, pass->outer * pass->m * pass->inner);
   // Small fields go several at a time.
-  const Size group = columns == 1 ? std::max<Size>(2048 / largest, 1) : 1, room = (group * largest + 7) / 8 * 8;
+  const Size group = columns == 1 ? std::max<Size>(2048 / largest, 1) : 1,
+             room = (group * largest + 7) / 8 * 8;
 
 #pragma omp parallel for num_threads(threads) if (threads > 1 && fields * largest > 32768)
   for (Size first = 0; first < fields; first += group) {
@@ -197,21 +207,25 @@ extern "C" void transform_lines(double *target, const double *source, const doub
     if (Size(scratch.size()) < 2 * room + 8) scratch.resize(2 * room + 8);
     double *const end = scratch.data() + (-std::uintptr_t(scratch.data()) % 64) / 8 + 2 * room;
     const auto in = [&](const Pass &p, Size field) {
-      return p.from < 0 ? end + p.from * room : source + (p.from * fields + field) * p.outer * p.n * p.inner;
+      return p.from < 0 ? end + p.from * room
+                        : source + (p.from * fields + field) * p.outer * p.n * p.inner;
     };
     const auto out = [&](const Pass &p, Size field) {
       const Size place = field % columns * (fields / columns) + field / columns;
-      return p.to < 0 ? end + p.to * room : target + (p.to * fields + place) * p.outer * p.m * p.inner;
+      return p.to < 0 ? end + p.to * room
+                      : target + (p.to * fields + place) * p.outer * p.m * p.inner;
     };
     for (Size i = 0; i < pass_count; ++i) {
       const Pass &pass = passes[i], &next = passes[(i + 1) % pass_count];
       const Size then = i + 1 < pass_count ? first : first + group;
       const Size size = group * next.outer * next.inner * std::min(next.n, next.m);
-      const Ahead ahead = then < fields && size <= 32768 ? Ahead{in(next, then), out(next, then), size} : Ahead{};
+      const Ahead ahead =
+          then < fields && size <= 32768 ? Ahead{in(next, then), out(next, then), size} : Ahead{};
       const Size outer = std::min(group, fields - first) * pass.outer, points = pass.n * pass.inner;
       const double *values = in(pass, first);
       if (pass.minus) {
-        subtract(values, values + pass.minus * fields * pass.outer * points, end - room, outer * points);
+        subtract(values, values + pass.minus * fields * pass.outer * points, end - room,
+                 outer * points);
         values = end - room;
       }
       run(pass, matrices + pass.matrix, values, out(pass, first), outer, ahead);

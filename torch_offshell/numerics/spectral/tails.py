@@ -31,7 +31,7 @@ class Tails:
         """
         result = fields.new_zeros(3, 2, *fields.shape[:2])
         for axis, matrix in self._matrices.items():
-            if self._grid.is_native_for(fields):
+            if self._grid.native_for(fields):
                 waves = self._native[axis](fields)
             else:
                 waves = (fields.movedim(axis + 2, -1) @ matrix.T).movedim(-1, axis + 2)

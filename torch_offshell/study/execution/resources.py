@@ -18,7 +18,7 @@ from torch_offshell.study.settings.recipe import HOST
 from torch_offshell.study.storage.run_state import RunState
 
 _PROCESS_BYTES = 0.7e9
-_LEAST_SHARED_POINTS = 8000
+_LEAST_SHARED_POINTS, _THREADED_POINTS = 8000, 24_000
 
 
 class Resources:
@@ -45,7 +45,7 @@ class Resources:
         spare = free_memory() - self._held_bytes()
         forks = min(cores, chunks, int(spare // (_PROCESS_BYTES + self._flight_bytes(size))))
         # Threads do pay on a large grid, so there it would be a loss to leave half the cores idle.
-        is_large = plan.points > schedule.CPU_CHUNK_POINTS
+        is_large = plan.points > _THREADED_POINTS
         return 1 if is_large and 2 * forks <= cores else max(forks, 1)
 
     def _held_bytes(self) -> int:
