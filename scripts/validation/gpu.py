@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 import torch_offshell as offshell
 from torch_offshell.numerics.kernels import compiler, kernel
-from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.spectral import lines
 
 from .common import expect, header, row
@@ -26,30 +25,38 @@ _CAPABILITY = 80
 _NO_LAUNCH = {"new_empty", "empty", "empty_like", "_unsafe_view", "lift_fresh", "detach"}
 
 
-def _programs() -> list[tuple[Any, list[torch.Tensor]]]:
-    """Return each kernel that some method, gauge or kind of matter asks to have compiled."""
-    found = []
+class _Compiler:
+    """Stands in for `fuse`. It notes each program with its arguments, and counts its launches."""
 
-    def note(program: Any, fields: list[torch.Tensor], patterns: list[str]) -> Any:
+    def __init__(self) -> None:
+        self.programs: list[tuple[Any, list[torch.Tensor]]] = []
+        self.counts: Counter[str] = Counter()
+
+    def __call__(self, program: Any, fields: list[torch.Tensor], patterns: list[str]) -> Any:
         shapes = map(compiler.example_shape, fields, patterns)
-        found.append((program, [f.new_empty(s) for f, s in zip(fields, shapes, strict=True)]))
-        return program
+        arguments = [field.new_empty(shape) for field, shape in zip(fields, shapes, strict=True)]
+        self.programs.append((program, arguments))
 
+        def launch(*tensors: torch.Tensor) -> Any:
+            self.counts["launches"] += 1
+            with _disable_current_modes():
+                return program(*tensors)
+
+        return launch
+
+
+def _use_every_kernel() -> None:
+    """Run each method with each kind of matter, gauge and scheme."""
     matter = {"potential": "exp(-phi) + phi^2", "w": 0.1, "Lambda": 0.1}
     matter["initial"] = {"phi": "0.1 * cos(x)", "rho": 0.1, "trace_K": -1}
     gauges = [{"slicing": "1+log", "shift": "gamma-driver"}, {"shift": "harmonic"}]
-    with (
-        mock.patch.object(kernel, "fuse", note),
-        mock.patch.object(lines, "is_available", return_value=False),
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with tempfile.TemporaryDirectory() as folder:
         settings = {"n": 8, "t_end": 0.04, "method": _METHODS, "compile": "on", "device": "cpu"}
         for index, own in enumerate(
             [{}, matter | {"slicing": "cmc"}, *gauges, {"scheme": "dop853"}]
         ):
             with mock.patch("torch.get_num_threads", lambda: 1):
                 offshell.run(**settings | own, out=Path(folder, str(index)))
-    return found
 
 
 def _triton_source(program: Any, arguments: list[torch.Tensor]) -> str:
@@ -129,40 +136,36 @@ class _Counting(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-def _counts(method: str, steps: int) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    call, tolist = Kernel.__call__, torch.Tensor.tolist
-
-    def launch(formula: Kernel, *fields: torch.Tensor) -> Any:
-        counts["launches"] += 1
-        with _disable_current_modes():
-            return call(formula, *fields)
+def _counts(counts: Counter[str], method: str, steps: int) -> Counter[str]:
+    counts.clear()
+    tolist = torch.Tensor.tolist
 
     def read(values: torch.Tensor) -> Any:
         counts["reads"] += 1
         return tolist(values)
 
     data = offshell.initial_data(n=14, device="cpu")
-    with (
-        mock.patch.object(Kernel, "__call__", launch),
-        mock.patch.object(torch.Tensor, "tolist", read),
-        _Counting(counts),
-    ):
-        offshell.evolve(data, t_end=0.04 * steps, method=method, compile="off")
-    return counts
+    with mock.patch.object(torch.Tensor, "tolist", read), _Counting(counts):
+        offshell.evolve(data, t_end=0.04 * steps, method=method, compile="on")
+    return counts.copy()
 
 
 def gpu() -> Iterator[str]:
     """Compile every kernel's Triton code for an A100, and count a step's launches and reads."""
     yield header("Method", "Launches a step", "Reads a step")
-    for method in _METHODS:
-        later = _counts(method, 20) - _counts(method, 10)
-        yield row(method, later["launches"] // 10, f"{later['reads'] / 10:.1f}")
+    with (
+        mock.patch.object(kernel, "fuse", _Compiler()) as noted,
+        mock.patch.object(lines, "is_available", return_value=False),
+    ):
+        for method in _METHODS:
+            later = _counts(noted.counts, method, 20) - _counts(noted.counts, method, 10)
+            yield row(method, later["launches"] // 10, f"{later['reads'] / 10:.1f}")
+        _use_every_kernel()
     if importlib.util.find_spec("triton") is None:
         expect(False, "the kernels compile for a GPU: install the CUDA build of PyTorch to see")
         return
     with tempfile.TemporaryDirectory() as folder:
-        sources = [_triton_source(*each) for each in _programs()]
+        sources = [_triton_source(*each) for each in noted.programs]
         sizes = [list(_compile_for_card(source, Path(folder))) for source in sources]
     expect(sizes and all(sizes), "every kernel has Triton code that compiles")
     yield f"\n{len(sizes)} kernels gave {sum(map(len, sizes))} Triton functions, which all compile."
