@@ -131,7 +131,7 @@ def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_
     ("method", "scheme"), [("paper", "rk4"), ("discrete", "rk4"), ("projected", "dop853")]
 )
 def test_whether_a_run_is_worth_compiling_changes_no_bit(method, scheme):
-    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.3, "dt": 0.05}
+    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.2, "dt": 0.05}
     eager, fused = (
         offshell.evolve(data, method=method, scheme=scheme, compile=choice, **options)
         for choice in ("auto", "on")

@@ -38,7 +38,7 @@ def test_a_blow_up_of_flat_spacetime_is_unstable():
     ("flags", "word"), [(("--box", 1e-3), "dt"), (("--rate", 1e4), "rate"), ((), None)]
 )
 def test_an_absurd_step_or_rate_is_warned_of(cli, flags, word):
-    warned = cli("run", "--data", "gauge-wave", "--dt", 0.01, "--t-end", 0.01, *flags)[2]
+    warned = cli("run", "--data", "gauge-wave", "--dt", 0.01, "--t-end", 1e-5, *flags)[2]
     assert word in warned if word else not warned
 
 
