@@ -32,7 +32,8 @@ def prepare_process() -> None:
     """Replace this process by the same command, with settings that glibc reads only at the start.
 
     Aligning a tensor leaves a few bytes on each side of it. glibc caches those, so that freed
-    fields cannot merge or be used again, and a run takes up to 40 % more memory.
+    fields cannot merge or be used again, and a run takes up to 40 % more memory. Huge pages spare
+    the kernels, which read dozens of fields at once, their misses in the table of pages.
     """
     if _is_glibc() and _TUNED not in os.environ and not _is_watched():
         tunables = ":".join(filter(None, [_TUNABLES, os.environ.get("GLIBC_TUNABLES")]))
