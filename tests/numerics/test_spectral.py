@@ -69,6 +69,7 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
     torch.testing.assert_close(
         grid.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
     )
+    torch.testing.assert_close(grid.differentiate_each(field), each, **options)
     summed = grid.add_divergence_(field[0].clone(), field)
     torch.testing.assert_close(summed, field[0] + each.sum(0), **options)
     assert torch.equal(grid.gradient(field[:, 3]), grid.gradient(field)[:, :, 3])

@@ -44,12 +44,12 @@ class Driver:
 
     def first_shape(self, fields: Tensor, member: int) -> Shape:
         """Return the grid on which one member with these fields should start."""
-        assert self.recipe.chooser, "The grid is to be chosen."
-        stepper, recipe = self.stepper(fields.shape), self.recipe
+        chooser, stepper = self.recipe.chooser, self.stepper(fields.shape)
+        assert chooser, "The grid is to be chosen."
         with stepper.working():
             stage = stepper.instant(fields, np.array([member]), np.zeros(1), {})
-            return self.recipe.chooser.first_shape(
-                stage.packed, field_scales(stage), recipe.keeps_symmetry
+            return chooser.first_shape(
+                stage.packed, field_scales(stage), self.recipe.keeps_symmetry
             )
 
     def advance(

@@ -20,6 +20,7 @@ from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
 from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.numerics.spectral.grid import variation
 from torch_offshell.observables.columns import Columns
 from torch_offshell.relativity.methods.method import Opening, Outcome, Stride
 from torch_offshell.relativity.scales import field_scales
@@ -88,8 +89,8 @@ class Stepper:
 
     def cleaned(self, state: Tensor) -> Tensor:
         """Filter, which also clears the round-off that has gathered outside the band."""
-        variation = state - state[..., :1, :1, :1]
-        return state - (variation - self.system.band.filter(variation))  # Keeps a constant exactly.
+        varying = variation(state)
+        return state - (varying - self.system.band.filter(varying))  # Keeps a constant exactly.
 
     def instant(self, state: Tensor, members: Indices, t: Array, memory: Table) -> Stage:
         """Return the stage of this state."""

@@ -63,12 +63,10 @@ def _geodesic_rates(stage: Stage) -> list[Tensor]:
     curvature, system = stage.curvature, stage.system
     if not system.has_trivial_gauge or any(kind.needs_connection for kind in system.kinds):
         rates = curvature.local.geodesic_rates
+    elif system.matter_layout.size:
+        rates = curvature.brief.geodesic_rates
     else:
-        rates = (
-            curvature.brief.geodesic_rates
-            if system.matter_layout.size
-            else curvature.geodesic_rates()
-        )
+        rates = curvature.geodesic_rates()
     if stage.stress is None:
         return [rates]
     of_g, of_K = rates.chunk(2)

@@ -23,11 +23,10 @@ def varies(fields: Array, axis: int) -> bool:
 
 def repeats_endpoint(fields: Array, axis: int) -> bool:
     """Whether the last plane copies the first, and is not just equal to it by a symmetry."""
-    lines = torch.tensor(np.ascontiguousarray(fields, np.float64), device="cpu").movedim(
-        axis + 1, -1
-    )
-    is_equal = varies(fields, axis) and repeats(fields, axis, lines.shape[-1] - 1)
-    return is_equal and bool(roughness(lines[..., :-1]) < roughness(lines))
+    if not (varies(fields, axis) and repeats(fields, axis, fields.shape[axis + 1] - 1)):
+        return False
+    lines = torch.from_numpy(np.array(np.moveaxis(fields, axis + 1, -1), np.float64, order="C"))
+    return bool(roughness(lines[..., :-1]) < roughness(lines))
 
 
 def count_images(fields: Array) -> list[int]:

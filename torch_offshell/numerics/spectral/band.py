@@ -116,11 +116,6 @@ class Band:
         return self.wave_vectors.abs() / edge[:, None]
 
     @cached_property
-    def unit_matrix(self) -> Tensor:
-        """δ_ab."""
-        return self.grid.identity(3)
-
-    @cached_property
     def signed_vectors(self) -> Tensor:
         """The `wave_vectors`, negated for the sines: ∂_a is this after exchanging the phases."""
         cosines, sines = self.by_phase(self.wave_vectors).unbind(2)

@@ -101,7 +101,7 @@ class SplitInverse:
         (self.shares,) = _shares(flux, *numbers, *spectra)
         # W adds -4 A^ab ∂_a W_b to H, and τ needs W_a = -∂_a τ / (2 k²).
         third = flux.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1) / 3
-        self._to_H = -4 * torch.bmm(flux - third * band.unit_matrix, curvature.mean_inverse)
+        self._to_H = -4 * torch.bmm(flux - third * band.grid.identity(3), curvature.mean_inverse)
         self._vectors = band.by_phase(band.signed_vectors), band.by_phase(band.wave_vectors)
         self._terms = [band.by_phase(term) for term in (*fourier.terms[1:], self.shares)]
 

@@ -1,6 +1,6 @@
 """Where imposing the law would do more harm than free evolution, and what is done instead.
 
-Both concern only a violation that is the numerical error's, and not the data's own.
+These concern only a violation that is the numerical error's, and not the data's own.
 """
 
 from __future__ import annotations
