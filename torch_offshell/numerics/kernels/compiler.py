@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.kernels.cache import cache_folder, require_private, stored_file
 from torch_offshell.numerics.kernels.recording import recordable
+from torch_offshell.numerics.kernels.streaming import with_streaming
 from torch_offshell.numerics.kernels.tracing import Program
 
 Layout = list[tuple[int, int | None]]
@@ -28,8 +29,6 @@ _COMPILING = threading.Lock()
 _EXAMPLE_SIZES = {"n": 16000, "m": 7, "c": 11, "x": 23, "y": 29, "z": 31}
 """Of points or modes, members, components and axes. So the code is the same for any batch."""
 
-_MANY_STREAMS, _AHEAD = 64, 64
-_ACCESS = re.compile(r"(?:loadu|store)\(((in|out)_ptr\d+ \+ static_cast<int64_t>\([^,]*\)), .*;")
 _OPTIONS = {
     # One loop for the whole formula.
     "max_fusion_size": 4096,
@@ -45,7 +44,7 @@ _OPTIONS = {
     # No pool of helpers, which a forked worker would wait on in vain.
     "compile_threads": 1,
 }
-_REVISION = 3
+_REVISION = 4
 """Counts the changes to how the code is generated, which outdate what is stored."""
 
 
@@ -129,15 +128,6 @@ def _single_vectors() -> Iterator[None]:
         yield
 
 
-def _with_prefetching(source: str) -> str:
-    """Ask for each field's values ahead, where there are more than the processor can follow."""
-    if os.name != "posix" or len(_ACCESS.findall(source)) <= _MANY_STREAMS:
-        return source
-    return _ACCESS.sub(
-        lambda at: f"{at[0]} __builtin_prefetch({at[1]} + {_AHEAD}, {at[2] == 'out':d}, 2);", source
-    )
-
-
 def _source(program: Program, fields: list[Tensor], patterns: Sequence[str]) -> str:
     """Return the generated module's text, with its `LAYOUT`."""
     from torch._inductor import config
@@ -151,7 +141,8 @@ def _source(program: Program, fields: list[Tensor], patterns: Sequence[str]) -> 
         _, layout = _generate(program, fields, patterns)
     # Pointwise code calls no library kernel, and importing those takes a second.
     source = re.sub(r"^from \S+ import extern_kernels$", "", sources[-1], flags=re.MULTILINE)
-    return f"{_with_prefetching(source)}\nLAYOUT = {layout}\n"
+    source = with_streaming(source, torch.backends.cpu.get_cpu_capability() == "AVX512")
+    return f"{source}\nLAYOUT = {layout}\n"
 
 
 def _stored(

@@ -1,31 +1,40 @@
 // Matrices applied along the axes of fields, one field at a time while it is in the cache.
-// It knows nothing of Fourier series: lines.py supplies the matrices and says what to do.
+// It knows nothing of Fourier series: passes.py supplies the matrices and says what to do.
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
-#include <cstring>
+#include <utility>
 #include <vector>
 
 using Size = std::int64_t;
 
+// A vector has so many LANES, and twice so many ROWS of sums fill most of the registers.
 #if defined(__AVX512F__)
-constexpr int LANES = 8, VECTORS = 2;
+constexpr int LANES = 8, ROWS = 12;
 #elif defined(__AVX__)
-constexpr int LANES = 4, VECTORS = 1;
+constexpr int LANES = 4, ROWS = 5;
 #else
-constexpr int LANES = 2, VECTORS = 1;
+constexpr int LANES = 2, ROWS = 5;
 #endif
-constexpr int ROWS = 6;     // With two blocks of VECTORS, these fill most of the registers.
-constexpr int PITCH = 136;  // The doubles between two rows of a block, as in lines.py.
+constexpr int LONGEST = 128;    // As in passes.py.
+constexpr Size CACHED = 32768;  // Of a field up to this size, a few stay in the cache.
 
-// Turns a field (outer, n, inner) into (outer, m, inner), by two blocks of `half` rows and `depth`
-// columns. They read the line's first and last `depth` values, or if it `folds` the sums and the
-// differences of those. They give its first and last `half` values, in the same way if it
-// `unfolds`. With no depth, each value is instead picked and weighted by a pair of the matrix.
-// `from` and `to` count blocks of all the fields, except that -1 and -2 are scratch fields. Unless
-// `minus` is 0, the block that lies so many further on is subtracted from the source.
+// Where a pass finds or leaves a field's lines. `block` counts blocks of all the fields, except
+// that -1 and -2 are scratch fields. The lines begin at `start`, a `step` apart, and have `length`
+// values. `places` points into the table, at pairs of positions in a line.
+struct Lines {
+  Size block, start, step, length, places;
+};
+
+// Two matrices of `half` rows and `depth` columns, interleaved. The first reads the first of each
+// pair of places, and the second the other, or if it `folds` their sum and their difference. They
+// write likewise, if it `unfolds`. There are so many `lines`, each beside `columns` - 1 others, or
+// with no columns each contiguous. Unless `minus` is 0, the block that lies so many further on is
+// subtracted from the source.
 struct Pass {
-  Size matrix, outer, n, m, inner, from, to, depth, half, folds, unfolds, centres, adds, minus;
+  Lines from, to;
+  Size matrix, half, depth, lines, columns, folds, unfolds, centres, adds, minus;
 };
 
 template <int W>
@@ -33,202 +42,244 @@ struct Lanes {
   typedef double Vector __attribute__((vector_size(8 * W), aligned(8), may_alias));
 };
 #define AT(pointer) (*(typename Lanes<W>::Vector *)(pointer))
+#define UNROLLED _Pragma("GCC unroll 24")
+static const double INDICES[] = {0, 1, 2, 3, 4, 5, 6, 7};
 
-// W columns of the operand that is read by vectors, and of the result. A row's last strip ends at
-// its last column, so only its lanes from `fresh` on are new.
-struct Strip {
-  const double *in;
-  double *out;
-  Size fresh;
-};
+template <class Vector>
+static inline void fold(Vector &a, Vector &b) {
+  const Vector sum = a + b;
+  b = a - b, a = sum;
+}
 
-// The doubles from one row of the strips to the next, and from one block to the other.
-struct Steps {
-  Size in, in_block, out, out_block;
-};
+static inline void fetch(const double *at) {
+  __builtin_prefetch(at, 0, 2), __builtin_prefetch(at + 8, 0, 2);
+}
 
-// The next pass's source and target, which are fetched while this one computes.
+// Up to three fields of the next pass, which are fetched bit by bit while this one computes.
 struct Ahead {
-  const double *in, *out;
-  Size left;
-  void fetch() {
-    if (left <= 0) return;
-    __builtin_prefetch(in, 0, 2), __builtin_prefetch(in + 8, 0, 2);
-    __builtin_prefetch(out, 1, 2), __builtin_prefetch(out + 8, 1, 2);
-    left -= 16, in += 16, out += 16;
-  }
+  const double *fields[3];
+  Size done;
 };
 
-template <class T>
-static inline void prepare(const Pass &pass, T centre, T &first, T &second) {
-  first -= centre, second -= centre;
-  const T sum = first + second, difference = first - second;
-  if (pass.folds) first = sum, second = difference;
-}
+// A pass over a few fields, with `minus` as a distance.
+struct Work {
+  const Pass &pass;
+  const double *matrix;
+  const Size *reads, *writes;
+  Size minus;
+  bool adds;
+  const double *const *in;
+  double *const *out;
+  Size fields;
+  bool is_large;
+};
 
-// R rows of both blocks times V strips, summed in registers. FIELD says that the strips are a
-// field's.
-template <int R, int V, int W, bool FIELD>
-static void tile(const Pass pass, const double *rows, const Strip *strips, Size row,
-                 const Steps steps, Ahead &shared) {
+// Transforms W neighbouring lines, R rows at a time. Only the lanes from `fresh` on are added.
+template <int R, int W>
+static void strip(const Work &work, const double *in, double *out, Size fresh, Ahead &ahead) {
   using Vector = typename Lanes<W>::Vector;
-  Vector sums[V][R][2] = {}, centres[V] = {};
-  Ahead ahead = shared;
-  for (int v = 0; v < V; ++v)
-    if (FIELD && pass.centres) centres[v] = AT(strips[v].in);
-  for (Size k = 0; k < pass.depth; ++k) {
-    ahead.fetch();
-#pragma GCC unroll 2
-    for (int v = 0; v < V; ++v) {
-      const double *in = strips[v].in + k * steps.in;
-      Vector x[2] = {AT(in), AT(in + steps.in_block)};
-      if (FIELD) prepare(pass, centres[v], x[0], x[1]);
-#pragma GCC unroll 12
-      for (int i = 0; i < 2 * R; ++i) sums[v][i / 2][i % 2] += rows[i * PITCH + k] * x[i % 2];
+  const Size half = work.pass.half, depth = work.pass.depth, minus = work.minus;
+  const bool folds = work.pass.folds;
+  Vector centre = {};
+  if (work.pass.centres) centre = minus ? AT(in) - AT(in + minus) : AT(in);
+  for (Size row = 0; row < half; row += R) {
+    Vector sums[2 * R] = {};
+    const double *matrix = work.matrix + 2 * row;
+    const auto [one, two, three] = ahead.fields;
+    const bool fetches = one && !row;
+    Size done = ahead.done;
+    for (Size k = 0; k < depth; ++k, matrix += 2 * half) {
+      const Size *place = work.reads + 2 * k;
+      if (fetches) {
+        fetch(one + done);
+        if (two) fetch(two + done);
+        if (three) fetch(three + done);
+        done += 2 * W;
+      }
+      if (work.is_large && !row) {  // The processor cannot follow this many rows by itself.
+        const Size *write = work.writes + 2 * std::min(k, half - 1);
+        UNROLLED for (int i = 0; i < 2; ++i) {
+          __builtin_prefetch(in + place[i] + 16), __builtin_prefetch(out + write[i] + 8);
+          if (minus) __builtin_prefetch(in + minus + place[i] + 16);
+        }
+      }
+      Vector a = AT(in + place[0]), b = AT(in + place[1]);
+      if (minus) a -= AT(in + minus + place[0]), b -= AT(in + minus + place[1]);
+      a -= centre, b -= centre;
+      if (folds) fold(a, b);
+      UNROLLED for (int i = 0; i < 2 * R; ++i) sums[i] += matrix[i] * (i % 2 ? b : a);
     }
-  }
-  shared = ahead;
-#pragma GCC unroll 2
-  for (int v = 0; v < V; ++v) {
-    static const double places[] = {0, 1, 2, 3, 4, 5, 6, 7};
-    const auto is_new = AT(places) >= double(strips[v].fresh);
-    double *out = strips[v].out + row * steps.out;
-#pragma GCC unroll 6
-    for (int r = 0; r < R; ++r, out += steps.out) {
-      Vector first = sums[v][r][0], second = sums[v][r][1];
-      if (pass.unfolds) first += second, second = sums[v][r][0] - second;
-      AT(out) = pass.adds ? AT(out) + (is_new ? first : Vector{}) : first;
-      double *other = out + steps.out_block;
-      AT(other) = pass.adds ? AT(other) + (is_new ? second : Vector{}) : second;
-    }
-  }
-}
-
-template <int R, int W, bool FIELD>
-static void tiles(const Pass &pass, const double *rows, Size count, const Strip *strips, Size width,
-                  Size row, const Steps &steps, Ahead &ahead) {
-  if constexpr (R > 1) {
-    if (count < R)
-      return tiles<R - 1, W, FIELD>(pass, rows, count, strips, width, row, steps, ahead);
-  }
-  Size s = 0;
-  for (; s + VECTORS <= width; s += VECTORS)
-    tile<R, VECTORS, W, FIELD>(pass, rows, strips + s, row, steps, ahead);
-  if (s < width) tile<R, 1, W, FIELD>(pass, rows, strips + s, row, steps, ahead);
-}
-
-template <int W>
-static Strip strip(const double *in, double *out, Size column, Size columns) {
-  const Size at = std::min(column, columns - W);
-  return {in + at, out + at, column - at};
-}
-
-// Lines that lie across the memory: the matrix's rows multiply strips of the field.
-template <int W>
-static void across(const Pass &pass, const double *matrix, const double *in, double *out,
-                   Size outer, Ahead ahead) {
-  const Size inner = pass.inner, parts = (pass.half + ROWS - 1) / ROWS,
-             most = (pass.half + parts - 1) / parts;
-  if constexpr (W > 1) {
-    if (inner < W) return across<W / 2>(pass, matrix, in, out, outer, ahead);
-  }
-  const Steps steps{inner, (pass.n - pass.depth) * inner, inner, (pass.m - pass.half) * inner};
-  Strip strips[6];
-  Size width = 0;
-  for (Size o = 0; o < outer; ++o)
-    for (Size column = 0; column < inner; column += W) {
-      strips[width++] = strip<W>(in + o * pass.n * inner, out + o * pass.m * inner, column, inner);
-      if (width < 6 && (o + 1 < outer || column + W < inner)) continue;
-      for (Size row = 0; row < pass.half; row += most)
-        tiles<ROWS, W, true>(pass, matrix + 2 * row * PITCH, std::min(most, pass.half - row),
-                             strips, width, row, steps, ahead);
-      width = 0;
-    }
-}
-
-// Lines that lie along the memory: they are copied out as rows, and multiply strips of the matrix.
-template <int W>
-static void along(const Pass &pass, const double *matrix, const double *in, double *out, Size lines,
-                  Ahead ahead) {
-  if constexpr (W > 1) {
-    if (std::min(pass.half, pass.depth) < W)
-      return along<W / 2>(pass, matrix, in, out, lines, ahead);
-  }
-  const Steps steps{2 * PITCH, PITCH, pass.m, pass.m - pass.half};
-  Strip strips[PITCH];
-  Size width = 0;
-  for (Size column = 0; column < pass.half; column += W)
-    strips[width++] = strip<W>(matrix, out, column, pass.half);
-  alignas(64) double rows[2 * ROWS * PITCH];
-  for (Size row = 0; row < lines; row += ROWS) {
-    const Size count = std::min<Size>(ROWS, lines - row);
-    for (Size r = 0; r < count; ++r, in += pass.n) {
-      const auto centre = typename Lanes<W>::Vector{} + (pass.centres ? *in : 0);
-      for (Size k = 0; k < pass.depth; k += W) {
-        const Size at = std::min(k, pass.depth - W);
-        auto first = AT(in + at), second = AT(in + at + pass.n - pass.depth);
-        prepare(pass, centre, first, second);
-        AT(rows + 2 * r * PITCH + at) = first, AT(rows + (2 * r + 1) * PITCH + at) = second;
+    ahead.done = done;
+    if (work.pass.unfolds) UNROLLED for (int i = 0; i < 2 * R; i += 2) fold(sums[i], sums[i + 1]);
+    const Size *place = work.writes + 2 * row, count = 2 * (half - row);
+    if (work.adds) {
+      const auto is_new = AT(INDICES) >= double(fresh);
+      UNROLLED for (int i = 0; i < 2 * R; ++i) {
+        if (i % 2 == 0 && i == count) break;
+        AT(out + place[i]) += is_new ? sums[i] : Vector{};
+      }
+    } else {
+      UNROLLED for (int i = 0; i < 2 * R; ++i) {
+        if (i % 2 == 0 && i == count) break;
+        AT(out + place[i]) = sums[i];
       }
     }
-    tiles<ROWS, W, false>(pass, rows, count, strips, width, row, steps, ahead);
   }
 }
 
-static void run(const Pass &pass, const double *matrix, const double *in, double *out, Size outer,
-                Ahead ahead) {
-  if (pass.depth)
-    return (pass.inner == 1 ? along<LANES> : across<LANES>)(pass, matrix, in, out, outer, ahead);
-  for (Size o = 0; o < outer; ++o, in += pass.n)
-    for (Size i = 0; i < pass.m; ++i) *out++ = in[Size(matrix[2 * i])] * matrix[2 * i + 1];
+// Returns the `strip` that shares so many rows out evenly.
+template <int W, int... R>
+static auto strip_for(Size half, std::integer_sequence<int, R...>) {
+  const Size parts = (half + ROWS - 1) / ROWS;
+  return std::array{strip<R + 1, W>...}[(half - 1) / parts];
 }
 
-static void subtract(const double *left, const double *right, double *result, Size count) {
-  constexpr int W = LANES;
-  Size i = 0;
-  for (; i + W <= count; i += W) AT(result + i) = AT(left + i) - AT(right + i);
-  for (; i < count; ++i) result[i] = left[i] - right[i];
+// Lines that lie across the memory. The last strip of a row ends at its last column.
+template <int W>
+static void across(const Work &work, Ahead &ahead) {
+  const Pass &pass = work.pass;
+  if constexpr (W > 1) {
+    if (pass.columns < W) return across<W / 2>(work, ahead);
+  }
+  const auto transform = strip_for<W>(pass.half, std::make_integer_sequence<int, ROWS>());
+  for (Size f = 0; f < work.fields; ++f)
+    for (Size line = 0; line < pass.lines; ++line)
+      for (Size column = 0; column < pass.columns; column += W) {
+        const Size at = std::min(column, pass.columns - W);
+        const double *in = work.in[f] + line * pass.from.step + at;
+        double *out = work.out[f] + line * pass.to.step + at;
+        transform(work, in, out, column - at, ahead);
+      }
 }
+
+// Transposes W vectors, by exchanging ever larger blocks of lanes.
+template <int W, int BLOCK = 1, int... I>
+static inline void transpose(typename Lanes<W>::Vector *rows,
+                             std::integer_sequence<int, I...> lanes) {
+  if constexpr (BLOCK < W) {
+    UNROLLED for (int r = 0; r < W; ++r) {
+      if (r & BLOCK) continue;
+      const auto a = rows[r], b = rows[r + BLOCK];
+      rows[r] = typename Lanes<W>::Vector{(I & BLOCK ? b[I ^ BLOCK] : a[I])...};
+      rows[r + BLOCK] = typename Lanes<W>::Vector{(I & BLOCK ? b[I] : a[I ^ BLOCK])...};
+    }
+    transpose<W, 2 * BLOCK>(rows, lanes);
+  }
+}
+
+// Lines that lie along the memory. W of them are transposed into a strip, and back.
+template <int W>
+static void along(const Work &work, Ahead &ahead) {
+  using Vector = typename Lanes<W>::Vector;
+  const Pass &pass = work.pass;
+  const Size n = pass.from.length, m = pass.to.length, total = work.fields * pass.lines;
+  if constexpr (W > 1) {
+    if (std::min(n, m) < W) return along<W / 2>(work, ahead);
+  }
+  const auto transform = strip_for<W>(pass.half, std::make_integer_sequence<int, ROWS>());
+  constexpr auto lanes = std::make_integer_sequence<int, W>();
+  alignas(64) double source[LONGEST * W], result[LONGEST * W];
+  Size reads[2 * LONGEST], writes[LONGEST + 1];
+  for (Size i = 0; i < 2 * pass.depth; ++i) reads[i] = work.reads[i] * W;
+  for (Size i = 0; i < 2 * pass.half; ++i) writes[i] = work.writes[i] * W;
+  const Work inner{pass, work.matrix, reads, writes};
+  const Size minus = work.minus;
+  const bool adds = work.adds;
+  for (Size first = 0, f = 0, line = 0; first < total; first += W) {
+    const double *in[W];
+    double *out[W];
+    const Size count = total - first;
+    UNROLLED for (int r = 0; r < W; ++r) {  // The last line stands in for any that are missing.
+      in[r] = work.in[f] + line * pass.from.step, out[r] = work.out[f] + line * pass.to.step;
+      if (r + 1 < count && ++line == pass.lines) line = 0, ++f;
+    }
+    Vector rows[W];
+    for (Size k = 0; k < n; k += W) {
+      const Size at = std::min(k, n - W);
+      UNROLLED for (int r = 0; r < W; ++r) rows[r] = AT(in[r] + at);
+      if (minus) UNROLLED for (int r = 0; r < W; ++r) rows[r] -= AT(in[r] + minus + at);
+      transpose<W>(rows, lanes);
+      UNROLLED for (int r = 0; r < W; ++r) AT(source + (at + r) * W) = rows[r];
+    }
+    transform(inner, source, result, 0, ahead);
+    for (Size k = 0; k < m; k += W) {
+      const Size at = std::min(k, m - W);
+      UNROLLED for (int r = 0; r < W; ++r) rows[r] = AT(result + (at + r) * W);
+      transpose<W>(rows, lanes);
+      const auto is_new = AT(INDICES) >= double(k - at);
+      UNROLLED for (int r = 0; r < W; ++r) {
+        if (r < count)
+          AT(out[r] + at) = adds ? AT(out[r] + at) + (is_new ? rows[r] : Vector{}) : rows[r];
+      }
+    }
+  }
+}
+
+// The table begins with this, and goes on with the passes and then the places.
+struct Header {
+  Size passes, source_size, target_size, scratch_size;
+};
 
 // The source's fields form a table of so many `columns`, which the target has transposed.
 extern "C" void transform_lines(double *target, const double *source, const double *matrices,
-                                const Pass *passes, Size pass_count, Size fields, Size columns,
-                                Size threads) {
-  Size largest = 1;
-  for (const Pass *pass = passes; pass < passes + pass_count; ++pass)
-    largest = std::max(largest, pass->outer * pass->m * pass->inner);
-  // Small fields go several at a time.
-  const Size group = columns == 1 ? std::max<Size>(2048 / largest, 1) : 1,
-             room = (group * largest + 7) / 8 * 8;
+                                const Size *table, Size fields, Size columns, Size threads) {
+  constexpr Size MOST = 64;
+  const Header &header = *reinterpret_cast<const Header *>(table);
+  const Pass *const passes = reinterpret_cast<const Pass *>(&header + 1);
+  const Size largest = std::max({header.source_size, header.target_size, header.scratch_size});
+  const Size group = std::clamp<Size>(2048 / largest, 1, MOST);  // Small fields go together.
+  const Size room = (header.scratch_size + 7) / 8 * 8;
 
 #pragma omp parallel for num_threads(threads) if (threads > 1 && fields * largest > 32768)
   for (Size first = 0; first < fields; first += group) {
     static thread_local std::vector<double> scratch;
-    if (Size(scratch.size()) < 2 * room + 8) scratch.resize(2 * room + 8);
-    double *const end = scratch.data() + (-std::uintptr_t(scratch.data()) % 64) / 8 + 2 * room;
-    const auto in = [&](const Pass &p, Size field) {
-      return p.from < 0 ? end + p.from * room
-                        : source + (p.from * fields + field) * p.outer * p.n * p.inner;
+    if (Size(scratch.size()) < 2 * group * room + 8) scratch.resize(2 * group * room + 8);
+    double *const aligned = scratch.data() + (-std::uintptr_t(scratch.data()) % 64) / 8;
+    const auto spare = [&](Size block, Size field) {
+      return aligned + (~block * group + field - first) * room;
     };
-    const auto out = [&](const Pass &p, Size field) {
-      const Size place = field % columns * (fields / columns) + field / columns;
-      return p.to < 0 ? end + p.to * room
-                      : target + (p.to * fields + place) * p.outer * p.m * p.inner;
+    const auto in = [&](Size block, Size field) {
+      return block < 0 ? spare(block, field)
+                       : source + (block * fields + field) * header.source_size;
     };
-    for (Size i = 0; i < pass_count; ++i) {
-      const Pass &pass = passes[i], &next = passes[(i + 1) % pass_count];
-      const Size then = i + 1 < pass_count ? first : first + group;
-      const Size size = group * next.outer * next.inner * std::min(next.n, next.m);
-      const Ahead ahead =
-          then < fields && size <= 32768 ? Ahead{in(next, then), out(next, then), size} : Ahead{};
-      const Size outer = std::min(group, fields - first) * pass.outer, points = pass.n * pass.inner;
-      const double *values = in(pass, first);
-      if (pass.minus) {
-        subtract(values, values + pass.minus * fields * pass.outer * points, end - room,
-                 outer * points);
-        values = end - room;
+    const auto out = [&](Size block, Size field) {
+      const Size place =
+          columns == 1 ? field : field % columns * (fields / columns) + field / columns;
+      return block < 0 ? spare(block, field)
+                       : target + (block * fields + place) * header.target_size;
+    };
+    for (Size i = 0; i < header.passes; ++i) {
+      Size later = i + 1;  // A pass of one line is over too soon to count.
+      later += later < header.passes && passes[later].lines * passes[later].columns == 1;
+      const bool is_last = later == header.passes;
+      const Pass &pass = passes[i], &next = passes[is_last ? 0 : later];
+      const Size then = first + is_last * group, count = std::min(group, fields - first);
+      Ahead ahead{};
+      if (then < fields && group == 1 && largest <= CACHED) {
+        const double **field = ahead.fields;
+        if (next.from.block >= 0 && (is_last || next.from.block != pass.from.block))
+          *field++ = in(next.from.block, then);
+        if (next.minus) *field++ = in(next.from.block + next.minus, then);
+        if (next.to.block >= 0 && (is_last || next.to.block != pass.to.block))
+          *field++ = out(next.to.block, then);
       }
-      run(pass, matrices + pass.matrix, values, out(pass, first), outer, ahead);
+      const double *sources[MOST];
+      double *targets[MOST];
+      for (Size f = 0; f < count; ++f) {
+        sources[f] = in(pass.from.block, first + f) + pass.from.start;
+        targets[f] = out(pass.to.block, first + f) + pass.to.start;
+      }
+      const Work work{pass,
+                      matrices + pass.matrix,
+                      table + pass.from.places,
+                      table + pass.to.places,
+                      pass.minus * fields * header.source_size,
+                      bool(pass.adds),
+                      sources,
+                      targets,
+                      count,
+                      largest > CACHED};
+      (pass.columns ? across<LANES> : along<LANES>)(work, ahead);
     }
   }
 }

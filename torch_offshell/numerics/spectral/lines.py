@@ -25,7 +25,7 @@ _EXTRAS = (("-march=native", "-fopenmp"), ("-march=native",), ())
 
 _LIBRARY = torch.library.Library("offshell", "FRAGMENT")
 _LIBRARY.define(
-    "transform_lines(Tensor(a!) target, Tensor source, Tensor matrices, Tensor passes, int fields,"
+    "transform_lines(Tensor(a!) target, Tensor source, Tensor matrices, Tensor table, int fields,"
     " int columns) -> ()"
 )
 
@@ -56,7 +56,7 @@ def _load() -> Callable[..., None] | None:
         except (OSError, subprocess.CalledProcessError) as error:
             logging.getLogger("torch_offshell").debug("The line kernel is not built: %s", error)
         else:
-            function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 4
+            function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 3
             function.restype = None
             return recordable(function)
     return None
@@ -67,11 +67,11 @@ def is_available() -> bool:
     return _load() is not None
 
 
-def _on_cpu(target: Tensor, source: Tensor, matrices: Tensor, passes: Tensor, *counts: int) -> None:
+def _on_cpu(target: Tensor, source: Tensor, matrices: Tensor, table: Tensor, *counts: int) -> None:
     function = _load()
     assert function, "Callers ask `is_available` first."
-    pointers = target.data_ptr(), source.data_ptr(), matrices.data_ptr(), passes.data_ptr()
-    function(*pointers, passes.shape[0], *counts, torch.get_num_threads())
+    pointers = target.data_ptr(), source.data_ptr(), matrices.data_ptr(), table.data_ptr()
+    function(*pointers, *counts, torch.get_num_threads())
 
 
 _LIBRARY.impl("transform_lines", _on_cpu, "CPU")

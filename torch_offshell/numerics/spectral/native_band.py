@@ -5,15 +5,25 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.passes import LineTransform, Pass, Picking
+from torch_offshell.numerics.spectral.passes import (
+    Lines,
+    LineTransform,
+    Pass,
+    Places,
+    Split,
+    chained,
+)
 
 
 class NativeBand:
-    """It is given each axis's matrices that filter, expand and sum lines, and the `mixing`."""
+    """It is given each axis's matrices that filter, expand and sum lines, and the `mixing`.
+
+    A line's amplitudes have two parts, the cosines and the sines. The pass of each axis but the
+    last moves that index to the front, so that the mixing finds each product of parts in one place.
+    """
 
     def __init__(
         self,
@@ -22,9 +32,11 @@ class NativeBand:
         sums: Sequence[Array],
         mixing: Array,
     ) -> None:
-        self._filters, self._expands, self._sums, self._mixing = filters, expands, sums, mixing
+        self._filters, self._expands, self._sums = filters, expands, sums
         self._points = [len(matrix) for matrix in filters]
         self._counts = [len(matrix) // 2 for matrix in expands]
+        # The mixing only adds and subtracts, which keeps a symmetry's zeros. The first axis scales.
+        self._signs, self._scales = np.sign(mixing), [np.abs(mixing).max(), 1, 1]
 
     def filter(self, field: Tensor) -> Tensor:
         """Do `Band.filter`."""
@@ -33,75 +45,81 @@ class NativeBand:
     def analyse(self, fields: Tensor) -> Tensor:
         """Do `Band.analyse`."""
         components, members = fields.shape[:2]
-        result = fields.new_empty(members, components, math.prod(self._analysis.shape))
-        return self._analysis.into_(result, fields, members if components > 1 else 1)
+        result = fields.new_empty(members, components, self._analysis.size)
+        return self._analysis.into_(result, fields, members)
 
     def synthesise(self, fields_hat: Tensor, shape: Sequence[int]) -> Tensor:
         """Do `Band.synthesise`."""
         members, components, _ = fields_hat.shape
         result = fields_hat.new_empty(components, members, *shape)
-        return self._synthesis.into_(result, fields_hat, components if members > 1 else 1)
+        return self._synthesis.into_(result, fields_hat, components)
 
     @cached_property
     def _filter(self) -> LineTransform:
-        passes = [
-            Pass(matrix, axis, folds=len(matrix) % 2 == 0, unfolds=len(matrix) % 2 == 0)
-            for axis, matrix in enumerate(self._filters)
-        ]
-        return LineTransform.chain(self._points, passes)
-
-    def _order(self, axis: int) -> tuple[NDArray[np.int64], bool]:
-        """Return the axis's amplitudes as its passes have them, and whether that is by parity.
-
-        The sine of mode 0 is zero. It is left out, and stands in where the halves need filling.
-        """
-        count = self._counts[axis]
-        amplitudes = np.arange(2 * count)
-        if len(self._points) == 1 or self._points[axis] % 2:  # One axis needs the result's order.
-            return amplitudes, False
-        halves = [
-            amplitudes[(amplitudes % count % 2 == odd) & (amplitudes != count)] for odd in (0, 1)
-        ]
-        size = max(map(len, halves))
-        return np.concatenate([[*half, *[count] * (size - len(half))] for half in halves]).astype(
-            int
-        ), True
-
-    @cached_property
-    def _waves(self) -> NDArray[np.int64]:
-        """For each product of amplitudes in the passes' order, its place in (parts, modes)."""
-        axes = len(self._counts)
-        places = np.arange(2**axes * math.prod(self._counts)).reshape(*[2] * axes, *self._counts)
-        places = places.transpose([dim for i in range(axes) for dim in (i, i + axes)])
-        places = places.reshape([2 * count for count in self._counts])
-        return places[np.ix_(*(self._order(axis)[0] for axis in range(axes)))]
+        splits = enumerate(map(Split.circulant, self._filters))
+        return LineTransform(chained([Pass.along(s, self._points, axis) for axis, s in splits]))
 
     @cached_property
     def _analysis(self) -> LineTransform:
-        passes: list[Pass | Picking] = []
-        for axis, matrix in enumerate(self._expands):
-            order, folds = self._order(axis)
-            passes.append(Pass(matrix[order], axis, folds=folds))
-        if len(passes) > 1:
-            shape = len(self._mixing), math.prod(self._counts)
-            places, weights = np.zeros(shape, dtype=np.int64), np.zeros(shape)
-            places.flat[self._waves.ravel()], weights.flat[self._waves] = range(self._waves.size), 1
-            # The mean is not mixed, so it is spread out such that mixing gathers it again.
-            exact = np.sign(self._mixing)
-            places[:, 0], weights[:, 0] = 0, exact[0] / np.abs(exact[0]).sum()
-            weights[:, 1:] *= np.abs(self._mixing).max()
-            passes += [Picking(places, weights, shape), Pass(exact, 0)]
-        return LineTransform.chain(self._points, passes)
+        passes = [
+            self._of_axis(Split.to_modes(self._scales[axis] * matrix, self._modes(axis)), axis)
+            for axis, matrix in enumerate(self._expands)
+        ]
+        if len(passes) == 1:
+            return LineTransform(passes)
+        mixing, of_mean = self._mixing(inverts=False)
+        *passes, mixing = chained([*passes, mixing])
+        return LineTransform([*passes, mixing, of_mean.between(mixing.source.block, 0)])
 
     @cached_property
     def _synthesis(self) -> LineTransform:
-        """It takes the mean from entry 0, and needs the other entries of k = 0 to be zero."""
-        passes: list[Pass | Picking] = []
-        for axis, matrix in enumerate(self._sums):
-            order, unfolds = self._order(axis)
-            passes.insert(0, Pass(matrix[:, order], axis, unfolds=unfolds))
+        passes = [
+            self._of_axis(Split.from_modes(self._scales[axis] * matrix, self._modes(axis)), axis)
+            for axis, matrix in enumerate(self._sums)
+        ]
+        passes = [_backwards(each) for each in reversed(passes)]
         if len(passes) == 1:
-            return LineTransform([2 * self._counts[0]], passes)
-        weights = np.where(self._waves == 0, 1, np.abs(self._mixing).max())
-        first = Pass(np.sign(self._mixing).T, 0), Picking(self._waves, weights, self._waves.shape)
-        return LineTransform.chain((len(self._mixing), math.prod(self._counts)), [*first, *passes])
+            return LineTransform(passes)
+        mixing, of_mean = map(_backwards, self._mixing(inverts=True))
+        mixing, *passes = chained([mixing, *passes])
+        return LineTransform([mixing, of_mean.between(0, mixing.target.block), *passes])
+
+    def _modes(self, axis: int) -> Places:
+        """The sine of mode 0 is zero."""
+        return np.array([*range(self._counts[axis]), -1, *range(1, self._counts[axis])])
+
+    def _of_axis(self, split: Split, axis: int) -> Pass:
+        """Return the pass from an axis's points to its amplitudes."""
+        count, columns = (
+            2**axis * math.prod(self._counts[:axis]),
+            math.prod(self._points[axis + 1 :]),
+        )
+        modes = self._counts[axis]
+        amplitudes = Lines.plain(2 * modes, columns)
+        if axis + 1 < len(self._points):
+            places = np.add.outer([0, count * modes], np.arange(modes))
+            amplitudes = Lines(modes * columns, places.ravel() * columns)
+        return Pass(split, count, columns, Lines.plain(self._points[axis], columns), amplitudes)
+
+    def _mixing(self, inverts: bool) -> tuple[Pass, Pass]:
+        """Return the pass from products to plane waves, and one that leaves k = 0 unmixed.
+
+        A plane cosine has the products with an even number of sines, and a sine has the others.
+        """
+        *others, modes = self._counts
+        count, size = math.prod(others), len(self._signs)
+        leading = np.arange(size // 2).reshape([2] * len(others)).T.reshape(-1, 1)
+        products = Lines(2 * modes, (2 * count * leading + [0, 1]).ravel() * modes)
+        waves = Lines(modes, np.arange(size) * count * modes)
+        phases = np.arange(size).reshape(-1, 2).T
+        parts = np.array([np.flatnonzero(row) for row in self._signs[:2]])
+        mean = np.diag(np.arange(size) == 0) / self._scales[0]
+        mixed, kept = (
+            Split.of(matrix.T, parts, phases) if inverts else Split.of(matrix, phases, parts)
+            for matrix in (self._signs, mean)
+        )
+        return Pass(mixed, count, modes, products, waves), Pass(kept, 1, 1, products, waves)
+
+
+def _backwards(each: Pass) -> Pass:
+    return each._replace(source=each.target, target=each.source)

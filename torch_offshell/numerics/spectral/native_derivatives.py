@@ -1,12 +1,11 @@
 """A grid's derivatives as passes of the native operator."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.passes import LineTransform, Pass
+from torch_offshell.numerics.spectral.passes import LineTransform, Pass, Split
 
 
 class Term(NamedTuple):
@@ -22,15 +21,15 @@ class NativeDerivatives:
     """It is given the matrix of each axis that has more than one point."""
 
     def __init__(self, shape: Sequence[int], matrices: Mapping[int, Tensor]) -> None:
-        self._shape, self._sums = shape, dict[tuple[Term, ...], LineTransform]()
-        self._passes = each = [
-            Pass(matrix.numpy(), axis, folds=is_even, unfolds=is_even, centres=True)
+        self._sums: dict[tuple[Term, ...], LineTransform] = {}
+        self._passes = {
+            axis: Pass.along(Split.circulant(matrix.numpy()), shape, axis)._replace(centres=True)
             for axis, matrix in matrices.items()
-            for is_even in [len(matrix) % 2 == 0]
-        ]
-        self._gradient = LineTransform(shape, [one._replace(target=one.axis) for one in each])
+        }
+        each = self._passes.items()
+        self._gradient = LineTransform([one.between(0, axis) for axis, one in each])
         self._divergence = LineTransform(
-            shape, [one._replace(source=one.axis, adds=True) for one in each], blocks=3
+            [one.between(axis, 0)._replace(adds=True) for axis, one in each], blocks=3
         )
 
     def _results(self, count: int, like: Tensor) -> Tensor:
@@ -49,9 +48,9 @@ class NativeDerivatives:
         """Return the results of these terms, for fields (component, ...)."""
         if terms not in self._sums:
             passes: list[Pass] = []
-            for (result, axis, plus, minus), one in itertools.product(terms, self._passes):
-                if one.axis == axis:
-                    adds = any(earlier.target == result for earlier in passes)
-                    passes.append(one._replace(source=plus, minus=minus, target=result, adds=adds))
-            self._sums[terms] = LineTransform(self._shape, passes, len(fields))
+            for result, axis, plus, minus in terms:
+                if one := self._passes.get(axis):
+                    adds = any(earlier.target.block == result for earlier in passes)
+                    passes.append(one.between(plus, result)._replace(minus=minus, adds=adds))
+            self._sums[terms] = LineTransform(passes, len(fields))
         return self._sums[terms].into_(self._results(1 + max(terms).result, fields[0]), fields)

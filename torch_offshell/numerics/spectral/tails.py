@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
-from torch_offshell.numerics.spectral.passes import LineTransform, Pass
+from torch_offshell.numerics.spectral.passes import LineTransform, Pass, Split
 
 
 class Tails:
@@ -18,26 +18,37 @@ class Tails:
     def __init__(self, band: Band) -> None:
         self._grid = grid = band.grid
         self._matrices = {axis: _waves(grid, axis, band.highest[axis]) for axis in grid.axes}
-        self._native = {
-            axis: LineTransform(grid.shape, [Pass(matrix.numpy(), axis)])
-            for axis, matrix in self._matrices.items()
-            if grid.native
-        }
+        self._sizes = [8 * grid.points // grid.shape[axis] for axis in grid.axes]
+        self._native = self._passes(band) if grid.native else None
+
+    def _passes(self, band: Band) -> LineTransform:
+        """Return the transform that gives the waves of each axis in turn."""
+        passes = []
+        for index, (axis, matrix) in enumerate(self._matrices.items()):
+            modes = band.highest[axis] - np.arange(8) // 2
+            split = Split.to_modes(matrix.numpy(), np.where(modes > 0, modes, -1))
+            one = Pass.along(split, self._grid.shape, axis)
+            passes.append(one._replace(target=one.target._replace(start=sum(self._sizes[:index]))))
+        return LineTransform(passes)
 
     def __call__(self, fields: Tensor) -> Tensor:
         """Return the r.m.s. of (component, member, nx, ny, nz) in them.
 
         The result is (axis, pair, component, member), with the highest pair first.
         """
-        result = fields.new_zeros(3, 2, *fields.shape[:2])
-        for axis, matrix in self._matrices.items():
-            if self._grid.native_for(fields):
-                waves = self._native[axis](fields)
-            else:
-                waves = (fields.movedim(axis + 2, -1) @ matrix.T).movedim(-1, axis + 2)
-            outer = math.prod(self._grid.shape[:axis])
-            squares = waves.reshape(*fields.shape[:2], outer, -1).square_().sum(2)
-            result[axis] = squares.unflatten(2, (2, -1)).sum(3).permute(2, 0, 1)
+        leading = fields.shape[:2]
+        if self._native and self._grid.native_for(fields):
+            waves = self._native.into_(fields.new_empty(*leading, self._native.size), fields)
+            squares = waves.square_().split(self._sizes, dim=2)
+        else:
+            squares = [
+                (fields.movedim(axis + 2, -1) @ matrix.T).movedim(-1, axis + 2).square_()
+                for axis, matrix in self._matrices.items()
+            ]
+        result = fields.new_zeros(3, 2, *leading)
+        for axis, each in zip(self._matrices, squares, strict=True):
+            summed = each.reshape(*leading, math.prod(self._grid.shape[:axis]), -1).sum(2)
+            result[axis] = summed.unflatten(2, (2, -1)).sum(3).permute(2, 0, 1)
         return result.sqrt_()
 
 
