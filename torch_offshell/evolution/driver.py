@@ -56,18 +56,18 @@ class Driver:
         self, batch: Batch, stop: int, count: Callable[[int], None] = lambda member_steps: None
     ) -> tuple[Batch, Table]:
         """Do a leg, telling `count` how many members reach report times as they do."""
-        if self.recipe.chooser is None:
-            return self._on_one_grid(batch, stop, lambda step: count(int((step.row >= 0).sum())))
-        leg = Regridding(batch, stop, self.recipe.chooser, self.recipe.imposes_law)
-        return leg.run(self._on_one_grid, count)
+        if chooser := self.recipe.chooser:
+            leg = Regridding(batch, stop, chooser, self.recipe.imposes_law, count)
+            return leg.run(lambda part, *rest: loop.advance_under_review(*self._ready(part), *rest))
+        return loop.advance(
+            *self._ready(batch), stop, lambda step: count(int((step.row >= 0).sum()))
+        )
 
-    def _on_one_grid(
-        self, batch: Batch, stop: int, observe: loop.Observer | None = None
-    ) -> tuple[Batch, Table]:
+    def _ready(self, batch: Batch) -> tuple[Stepper, Batch]:
+        """Return the equations on a batch's one grid, and the batch as it is to be evolved."""
         stepper = self.stepper(batch.state.shape)
-        if batch.step < 0 and self.projects:
-            batch = self._projected(batch, stepper)
-        return loop.advance(stepper, batch, stop, observe)
+        is_guess = batch.step < 0 and self.projects
+        return stepper, self._projected(batch, stepper) if is_guess else batch
 
     def _projected(self, batch: Batch, stepper: Stepper) -> Batch:
         system, total = stepper.system, self.recipe.size

@@ -93,7 +93,7 @@ def _rung_from(rungs: list[int], count: int) -> int:
     return rungs[min(bisect.bisect_left(rungs, count), len(rungs) - 1)]
 
 
-def excess_violation(memory: Table, rows: Table, shape: Shape) -> Array:
+def excess_violation(memory: Table, row: Table, shape: Shape) -> Array:
     """Return the violation outside the band, over what lets a law be followed.
 
     Only a violation that the data really had counts, and only above round-off.
@@ -105,8 +105,8 @@ def excess_violation(memory: Table, rows: Table, shape: Shape) -> Array:
             memory[f"first {part}_{which}"] for part in ("inside", "outside")
         )
         is_real = (first_inside > 10 * first_outside) & (first_inside > 1e7 * round_off)
-        allowed = np.maximum(_OUTSIDE * rows[f"inside_{which}"][:, 0], round_off)
-        each.append(np.where(is_real, rows[f"outside_{which}"][:, 0] / allowed, 0))
+        allowed = np.maximum(_OUTSIDE * row[f"inside_{which}"], round_off)
+        each.append(np.where(is_real, row[f"outside_{which}"] / allowed, 0))
     return np.asarray(np.nan_to_num(each).max(axis=0))
 
 

@@ -43,6 +43,22 @@ class Step(NamedTuple):
 Observer = Callable[[Step], None]
 
 
+class Arrival(NamedTuple):
+    """Members that have just reached a report time, or ended on the way to it.
+
+    Each has its own number of that `report`, and its `row` of the record, NaN if it fell short.
+    """
+
+    positions: Indices
+    report: Indices
+    batch: Batch
+    row: Table
+
+
+Review = Callable[[Arrival], Mask]
+"""Says which of them are to go no further."""
+
+
 def advance(
     dynamics: Dynamics, batch: Batch, stop: int, observe: Observer | None = None
 ) -> tuple[Batch, Table]:
@@ -54,7 +70,7 @@ def advance(
     with dynamics.working(), np.errstate(all="ignore"):
         if batch.step < 0:
             return _measure_start(dynamics, batch)
-        leg = _Leg(dynamics, batch, stop)
+        leg = _Leg(dynamics, batch, stop, np.full(len(batch.members), batch.step))
         while leg.is_under_way:
             step = leg.take_step()
             if observe:
@@ -62,6 +78,21 @@ def advance(
             leg.dismiss(step)
             del step  # It holds the earlier state.
         return leg.result()
+
+
+def advance_under_review(
+    dynamics: Dynamics, batch: Batch, reached: Indices, stop: int, review: Review
+) -> None:
+    """Evolve members from the report times that each has `reached`, and hand on all the results."""
+    with dynamics.working(), np.errstate(all="ignore"):
+        if batch.step < 0:
+            started, record = _measure_start(dynamics, batch)
+            row = {name: rows[:, 0] for name, rows in record.items()}
+            review(Arrival(np.arange(len(reached)), reached + 1, started, row))
+            return
+        leg = _Leg(dynamics, batch, stop, reached)
+        while leg.is_under_way:
+            leg.dismiss(leg.take_step(), review)
 
 
 def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
@@ -115,7 +146,7 @@ class _Flight:
 class _Leg:
     """A leg in progress. Members leave the flight as they arrive or end, and cost no more work."""
 
-    def __init__(self, dynamics: Dynamics, batch: Batch, stop: int) -> None:
+    def __init__(self, dynamics: Dynamics, batch: Batch, stop: int, reached: Indices) -> None:
         self._dynamics, self._batch, self._stop = dynamics, batch, stop
         shape = len(batch.members), stop - batch.step
         self._record = {name: np.full(shape, np.nan) for name in dynamics.columns}
@@ -124,7 +155,7 @@ class _Leg:
         self._endings: dict[int, Ending] = {}
         self._guesses, self._steps_taken = dynamics.guesses(), 0
         places, count = batch.running, len(batch.running)
-        reached, fresh = np.full(count, batch.step), np.ones(count, dtype=bool)
+        reached, fresh = reached[places], np.ones(count, dtype=bool)
         memory = select(batch.memory, places)
         self._flight = _Flight(
             places, reached, batch.t[places], np.ones(count), fresh, {}, memory, no_effort(count)
@@ -186,11 +217,27 @@ class _Leg:
             for name, column in self._record.items():
                 column[places] = values[name][landed]
 
-    def dismiss(self, step: Step) -> None:
+    def _arrival(self, step: Step, indices: Indices) -> Arrival:
+        flight, state = self._flight, self._current.packed
+        positions, report = flight.positions[indices], (flight.reached + ~flight.fresh)[indices]
+        good = [(state if step.accepted[i] else step.state)[:, i] for i in indices.tolist()]
+        batch = replace(
+            Batch.start(self._batch.members[positions], torch.stack(good, dim=1)),
+            t=flight.t[indices],
+            memory=select(flight.memory, indices),
+        )
+        endings = {i: self._endings[p] for i, p in enumerate(positions) if p in self._endings}
+        places = positions, report - self._batch.step - 1
+        row = {name: column[places] for name, column in self._record.items()}
+        return Arrival(positions, report, _ended(batch, endings), row)
+
+    def dismiss(self, step: Step, review: Review | None = None) -> None:
         """Keep the last good fields of those that have arrived or ended, and go on without them."""
         flight, state = self._flight, self._current.packed
         has_ended = np.array([place in self._endings for place in flight.positions.tolist()])
         leaving = has_ended | (flight.reached == self._stop)
+        if review and len(due := np.flatnonzero(has_ended | flight.fresh)):
+            leaving[due] |= review(self._arrival(step, due))
         if not leaving.any():
             return
         for index in np.flatnonzero(leaving).tolist():

@@ -1,7 +1,7 @@
 """An explicit Runge-Kutta scheme: its tableau, its limits, and a step with it."""
 
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 
@@ -11,37 +11,52 @@ from torch import Tensor
 
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.kernels.fused import fused
-from torch_offshell.numerics.kernels.kernel import may_be_fused
+from torch_offshell.numerics.kernels.kernel import is_fused, may_be_fused
 from torch_offshell.registry import Registry
 
 Rates = Callable[[int, Tensor], Tensor]
 """`rates(stage, state)` is the time derivative at a stage after the first."""
 
 
-_AT_ONCE = 5
+_WIDTHS = (3, 9)
+"""Sums are compiled for so many slopes. Fewer are filled up with one that is in the cache."""
+
+Terms = list[tuple[float, Tensor]]
 
 
 @cache
-def _on_device(weights: tuple[float, ...], device: torch.device) -> Tensor:
+def _on_device(weights: tuple[tuple[float, ...], ...], device: torch.device) -> Tensor:
     return torch.tensor(weights, dtype=torch.float64, device=device)
 
 
-@fused("cmxyz", "m___", "_", "cmxyz")
+def _weighted(weights: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+    return reduce(operator.add, (weights[index] * slope for index, slope in enumerate(slopes)))
+
+
+@fused("cmxyz", "m___", "__", "cmxyz")
 def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
-    terms = (weights[index] * slope for index, slope in enumerate(slopes))
-    return [base + step * reduce(operator.add, terms)]
+    return [base + step * _weighted(weights[0], slopes)]
 
 
-def _added(total: Tensor, step: Tensor, terms: list[tuple[float, Tensor]], is_own: bool) -> Tensor:
+@fused("m___", "__", "cmxyz")
+def _three_sums(step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
+    increment, *differences = (step * _weighted(weights[row], slopes) for row in range(3))
+    return [increment, *(each.abs() for each in differences)]
+
+
+def _added(total: Tensor, step: Tensor, terms: Terms, is_own: bool) -> Tensor:
     """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
-    while terms:
-        if len(terms) > 1 and may_be_fused():
-            (weights, slopes), terms = zip(*terms[:_AT_ONCE], strict=True), terms[_AT_ONCE:]
-            (total,) = _combination(total, step, _on_device(weights, step.device), *slopes)
-        else:
-            (weight, slope), *terms = terms
-            total = (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight)
-        is_own = True
+    if len(terms) > 1 and may_be_fused():
+        if is_fused():
+            width = next((width for width in _WIDTHS if width >= len(terms)), len(terms))
+            terms = terms + [(0.0, terms[-1][1])] * (width - len(terms))
+        weights, slopes = zip(*terms, strict=True)
+        return _combination(total, step, _on_device((weights,), step.device), *slopes)[0]
+    for weight, slope in terms:
+        total, is_own = (
+            (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight),
+            True,
+        )
     return total
 
 
@@ -69,11 +84,22 @@ class Scheme:
 
     @cached_property
     def _still_needed(self) -> list[list[int]]:
-        """For each stage, the earlier slopes that the stages after it use."""
+        """For each stage, the earlier slopes that are kept for the stages after it, or the end."""
+        ends = [self.weights, *self.error_weights] if self._holds_all else []
         return [
-            [j for j in range(stage) if any(row[j] for row in self.matrix[stage + 1 :])]
+            [j for j in range(stage) if any(row[j] for row in (*self.matrix[stage + 1 :], *ends))]
             for stage in range(len(self.nodes))
         ]
+
+    @cached_property
+    def _summed(self) -> list[int]:
+        """The slopes that the step or its error needs."""
+        return np.flatnonzero(np.any([self.weights, *self.error_weights], axis=0)).tolist()
+
+    @cached_property
+    def _holds_all(self) -> bool:
+        """Whether the last stage needs those anyway, so that they are best summed in one go."""
+        return all(self.matrix[-1][j] for j in self._summed[:-1])
 
     @cached_property
     def stage_orders(self) -> list[int]:
@@ -105,33 +131,51 @@ class Scheme:
     def increment_and_differences_(
         self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor
     ) -> list[Tensor]:
-        """Return the increment, and the two differences whose norms `error` takes."""
-        return self._sums_([self.weights, *self.error_weights], rates, state, first_slope, step)
+        """Return the increment, and the sizes of the two differences whose norms `error` takes."""
+        rows = [self.weights, *self.error_weights]
+        if not (self._holds_all and may_be_fused()):
+            increment, *both = self._sums_(rows, rates, state, first_slope, step)
+            return [increment, *(each.abs_() for each in both)]
+        slopes = self._slopes(rates, state, first_slope, step, lambda dropped: None)
+        weights = tuple(tuple(row[j] for j in self._summed) for row in rows)
+        summed = (slopes[j] for j in self._summed)
+        return [*_three_sums(step, _on_device(weights, step.device), *summed)]
 
     def _sums_(
         self, rows: list[Sequence[float]], rates: Rates, state: Tensor, first: Tensor, step: Tensor
     ) -> list[Tensor]:
-        slopes: dict[int, Tensor] = {0: first}
         sums: list[Tensor] = []
 
-        def gather(dropped: Collection[int]) -> None:
+        def gather(dropped: dict[int, Tensor]) -> None:
             if not sums and any(row[j] for row in rows for j in dropped):
                 others = [first * (step * row[0]) for row in rows[1:]]
                 is_spare = 0 in dropped and not torch.is_grad_enabled()
                 sums.extend([(first.mul_ if is_spare else first.mul)(step * rows[0][0]), *others])
             for index, row in enumerate(rows if sums else ()):
-                terms = [(row[j], slopes[j]) for j in dropped if j and row[j]]
+                terms = [(row[j], slope) for j, slope in dropped.items() if j and row[j]]
                 sums[index] = _added(sums[index], step, terms, is_own=True)
 
+        gather(self._slopes(rates, state, first, step, gather))
+        return sums
+
+    def _slopes(
+        self,
+        rates: Rates,
+        state: Tensor,
+        first: Tensor,
+        step: Tensor,
+        drop: Callable[[dict[int, Tensor]], None],
+    ) -> dict[int, Tensor]:
+        """Go through the stages. Return the slopes that were not handed to `drop` on the way."""
+        slopes = {0: first}
         for stage in range(1, len(self.nodes)):
             terms = [(weight, slopes[j]) for j, weight in enumerate(self.matrix[stage]) if weight]
-            at = _added(state, step, terms, is_own=False)
+            at, kept = _added(state, step, terms, is_own=False), self._still_needed[stage]
             # The rest are dropped before the next stage needs their memory.
-            gather([j for j in slopes if j not in self._still_needed[stage]])
-            slopes, terms = {j: slopes[j] for j in self._still_needed[stage]}, []
+            drop({j: slope for j, slope in slopes.items() if j not in kept})
+            slopes, terms = {j: slopes[j] for j in kept}, []
             slopes[stage] = rates(stage, at)
-        gather(slopes)
-        return sums
+        return slopes
 
     @staticmethod
     def error(better: Array, worse: Array) -> Array:

@@ -131,7 +131,7 @@ def integrate(
     differences = None
     if stride.estimates:
         increment, *both = scheme.increment_and_differences_(*arguments)
-        differences = torch.stack([each[:size].abs_().amax(SPACE) for each in both])
+        differences = torch.stack([each[:size].amax(SPACE) for each in both])
     else:
         increment = scheme.increment_(*arguments)
     end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
