@@ -4,10 +4,8 @@ import logging
 import math
 
 import numpy as np
-from torch import Tensor
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.spectral.grid import SPACE, mean
@@ -30,9 +28,8 @@ def require_thin_axes_uniform(stage: Stage) -> None:
             )
 
 
-def doubts(stepper: Stepper, state: Tensor, members: Indices) -> dict[str, str]:
+def doubts(stepper: Stepper, stage: Stage) -> dict[str, str]:
     """Return a warning, by its kind, for each setting that is absurd for the box."""
-    stage = stepper.instant(state.detach(), members, np.zeros(len(members)), {})
     curvature, lapse, C = stage.curvature, mean(stage.alpha).abs(), stage.constraints
     lowest = curvature.lowest_k_squared
     squared = lowest + mean(curvature.local.K_squared)

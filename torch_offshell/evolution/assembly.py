@@ -5,13 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.advice import require_thin_axes_uniform
-from torch_offshell.evolution.batch import Indices
 from torch_offshell.evolution.diagnostics import RECORDED
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
 from torch_offshell.evolution.grid_choice import GridChooser
@@ -34,7 +32,7 @@ from torch_offshell.relativity.laws import Decay, Law, LawFunction, decay
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.slices.origin import Origin
-from torch_offshell.relativity.stage import Selection
+from torch_offshell.relativity.stage import Selection, Stage
 from torch_offshell.relativity.system import System
 
 Function = Callable[[Geometry], Tensor]
@@ -201,13 +199,12 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
 
 
 @torch.no_grad()
-def try_out(stepper: Stepper, state: Tensor, members: Indices, is_guess: bool = False) -> None:
+def try_out(stepper: Stepper, stage: Stage, is_guess: bool = False) -> None:
     """Call each of the user's functions and formulas, so that mistakes show before any work.
 
     On a guess, whose constraints are still to be solved, an observable need not be finite.
     """
     system = stepper.system
-    stage = stepper.instant(state.detach(), members, np.zeros(len(members)), {})
     for name in system.values:
         stage.parameter(name)
     require_thin_axes_uniform(stage)

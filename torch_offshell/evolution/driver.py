@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-from torch import Tensor
+import torch
 
 from torch_offshell.evolution import loop
 from torch_offshell.evolution.assembly import Recipe
@@ -19,6 +18,7 @@ from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.part import RUNNING, UNSOLVED
 from torch_offshell.relativity.scales import field_scales
 from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
+from torch_offshell.relativity.stage import Stage
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,13 @@ class Driver:
         """Return what is recorded."""
         return self.stepper(shape).columns + (SHAPE_COLUMNS if self.recipe.chooser else ())
 
-    def first_shape(self, fields: Tensor, member: int) -> Shape:
-        """Return the grid on which one member with these fields should start."""
-        chooser, stepper = self.recipe.chooser, self.stepper(fields.shape)
+    @torch.no_grad()
+    def first_shapes(self, stage: Stage) -> list[Shape]:
+        """Return the grid on which each of these members should start."""
+        chooser, may_flatten = self.recipe.chooser, self.recipe.keeps_symmetry
         assert chooser, "The grid is to be chosen."
-        with stepper.working():
-            stage = stepper.instant(fields, np.array([member]), np.zeros(1), {})
-            return chooser.first_shape(
-                stage.packed, field_scales(stage), self.recipe.keeps_symmetry
-            )
+        each = zip(stage.packed.unbind(1), field_scales(stage).unbind(1), strict=True)
+        return [chooser.first_shape(fields, scales, may_flatten) for fields, scales in each]
 
     def advance(
         self, batch: Batch, stop: int, count: Callable[[int], None] = lambda member_steps: None

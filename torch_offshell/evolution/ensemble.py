@@ -12,7 +12,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
 from torch_offshell.evolution.advice import doubts, require_thin_axes_uniform, warn
 from torch_offshell.evolution.assembly import Function, Recipe, Shift, Slicing, try_out
-from torch_offshell.evolution.batch import Batch, Indices
+from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.gradients import Tape
@@ -23,6 +23,7 @@ from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import PAPER_FILTER
+from torch_offshell.numerics.spectral.grid import Shape
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.laws import LawFunction
 from torch_offshell.relativity.layout import State
@@ -142,21 +143,23 @@ def evolve(
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
     work = [(system.method, len(chunk) * grid.points) for chunk in chunks]
     fused = schedule.should_compile(compile, work, watched.expected_stages())
-    try_out(watched, state[:, :1], np.arange(1))
+    first = watched.at_start(state[:, :1], np.arange(1))
+    try_out(watched, first)
     with torch.no_grad():
         require_thin_axes_uniform(system.stage(state))
-        warn(doubts(watched, state[:, :1], np.arange(1)))
+        warn(doubts(watched, first))
     closures.seal()
     is_tracked = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
     if is_tracked and chooser:
         raise InputError('Gradients need a fixed grid. Leave out n="auto", or use torch.no_grad().')
     driver = Driver(replace(recipe, native=compile != "off"), times, fused)
-    results = [
-        _carry(
-            driver, _start(driver, chunk, state), Tape(watched, closures) if is_tracked else None
-        )
-        for chunk in chunks
-    ]
+    starts = [Batch.start(chunk, state[:, chunk[0] : chunk[-1] + 1]) for chunk in chunks]
+    if chooser:
+        looks = (watched.at_start(b.state, b.members) for b in starts) if len(data) > 1 else [first]
+        starts = list(map(_on_grids, starts, map(driver.first_shapes, looks)))
+        del looks
+    del first
+    results = [_carry(driver, b, Tape(watched, closures) if is_tracked else None) for b in starts]
     batches, norms = [batch for batch, _ in results], _join([part for _, part in results], dim=0)
     fields = torch.cat([on_grid(batch, common_shape(batches)) for batch in batches], dim=1)
     reasons = [reason for batch in batches for reason in batch.reason]
@@ -172,13 +175,9 @@ def evolve(
     )
 
 
-def _start(driver: Driver, members: Indices, state: Tensor) -> Batch:
-    batch = Batch.start(members, state[:, members[0] : members[-1] + 1])
-    if driver.recipe.chooser is None:
-        return batch
-    with torch.no_grad():
-        each = zip(own_fields(batch), members, strict=True)
-        return with_fields(batch, [resample(own, driver.first_shape(own, i)) for own, i in each])
+@torch.no_grad()
+def _on_grids(batch: Batch, shapes: list[Shape]) -> Batch:
+    return with_fields(batch, list(map(resample, own_fields(batch), shapes)))
 
 
 def _carry(driver: Driver, batch: Batch, tape: Tape | None) -> tuple[Batch, dict[str, Tensor]]:

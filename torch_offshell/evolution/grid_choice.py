@@ -55,8 +55,9 @@ class GridChooser:
         """
         highest = []
         for dim in (-3, -2, -1):
-            modes = torch.fft.rfft(fields[:, 0], dim=dim, norm="forward").abs().movedim(dim, 1)
-            sizes = (2 * modes.flatten(2).amax(2) / scales).amax(0)[1:]
+            modes = torch.fft.rfft(fields.movedim(dim, -1), norm="forward").flatten(1, 2)
+            squares = modes.real.square() + modes.imag.square()
+            sizes = (2 * squares.amax(1).sqrt() / scales[:, None]).amax(0)[1:]
             is_flat = fields.shape[dim] == 1 or (may_flatten and not (sizes > 1e-15).any())
             needed = (sizes > _REFINE * self.accuracy).nonzero().flatten().tolist()
             highest.append(None if is_flat else max(needed, default=0) + 1)

@@ -96,6 +96,10 @@ class Stepper:
         """Return the stage of this state."""
         return self.system.stage(state, self.selection(members, memory, state), t)
 
+    def at_start(self, state: Tensor, members: Indices) -> Stage:
+        """Return the stage of these first slices, to be looked at before any work."""
+        return self.instant(state.detach(), members, np.zeros(len(members)), {})
+
     def selection(self, members: Indices, memory: Table, like: Tensor) -> Selection:
         """Return these members, with what the equations need of their memory."""
         first = {

@@ -1,19 +1,23 @@
 """A run's first state: every member's initial data, made and checked before any work."""
 
 import logging
+import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_offshell.evolution import schedule
 from torch_offshell.evolution.advice import doubts, warn
 from torch_offshell.evolution.assembly import try_out
 from torch_offshell.evolution.batch import Batch, Indices, select
 from torch_offshell.evolution.inspection import unresolved_share
-from torch_offshell.evolution.mixed_grids import own_fields, with_fields
-from torch_offshell.numerics.spectral.grid import Shape, as_shape
+from torch_offshell.evolution.mixed_grids import with_fields
+from torch_offshell.numerics.device import to_host
+from torch_offshell.numerics.spectral.grid import Shape, as_shape, l_infinity, variation
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.study.execution.resources import HOST
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.storage.run_state import RunState
@@ -25,51 +29,76 @@ _FIRST_LOOK = 19
 
 def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
     """Return the state of a run that has not been measured yet."""
-    chunks = plan.chunks(chunk_size)
-    if plan.study.points:
-        batches = [Batch.start(each, _fields(plan, source, plan.shape, each)) for each in chunks]
-        _warn_of_loss(plan, batches)
-    else:
-        empty = torch.empty(0, device="cpu")
-        batches = [
-            with_fields(Batch.start(each, empty), [_on_own_grid(plan, source, i) for i in each])
-            for each in chunks
-        ]
+    batches: list[Batch] = []
     found: dict[str, str] = {}
-    for batch in batches:
-        # With chosen grids the members differ in shape, and the first of a chunk stands for it.
-        state = batch.state if plan.study.points else own_fields(batch)[0]
-        found |= doubts(plan.driver.stepper(state.shape), state, batch.members[: state.shape[1]])
+    for members in plan.chunks(chunk_size):
+        if plan.study.points:
+            stage = _tried(plan, source, plan.shape, members)
+            batches.append(Batch.start(members, stage.stored.packed))
+        else:
+            fields = _on_own_grids(plan, source, members)
+            batches.append(with_fields(Batch.start(members, fields[0]), fields))
+            # The members differ in shape, and the first of a chunk stands for it.
+            stage = plan.driver.stepper(fields[0].shape).at_start(fields[0], members[:1])
+        found |= doubts(plan.driver.stepper(stage.grid.shape), stage)
+        del stage  # Its memory is needed for the next.
+    if plan.study.points:
+        _warn_of_loss(plan, batches)
     warn(found)
     return RunState(plan.stepper.system.layout, batches)
 
 
-def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Tensor:
-    system, values = plan.driver.stepper(shape).system, select(plan.parameters, members)
-    return system.start(source.initial_state(plan.study, system.grid, values, members)).clone()
+def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
+    stepper, values = plan.driver.stepper(shape), select(plan.parameters, members)
+    data = source.initial_state(plan.study, stepper.system.grid, values, members)
+    return stepper.at_start(stepper.system.start(data).clone(), members)
 
 
-def _fields(plan: Plan, source: Source, shape: Shape, members: Indices) -> Tensor:
-    state = _untried(plan, source, shape, members)
-    try_out(plan.driver.stepper(shape), state, members, is_guess=plan.study.project)
-    return state
+def _tried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
+    stage = _untried(plan, source, shape, members)
+    try_out(plan.driver.stepper(shape), stage, is_guess=plan.study.project)
+    return stage
 
 
-def _on_own_grid(plan: Plan, source: Source, member: int) -> Tensor:
-    """Return a member's fields on the coarsest grid that holds them."""
-    chooser, members = plan.driver.recipe.chooser, np.array([member])
+def _in_parts(members: Indices, shape: Shape) -> list[Indices]:
+    return np.array_split(members, -(-len(members) // schedule.chunk_size(math.prod(shape), HOST)))
+
+
+def _on_own_grids(plan: Plan, source: Source, members: Indices) -> list[Tensor]:
+    """Return each member's fields on the coarsest grid that holds them."""
+    chooser, fields = plan.driver.recipe.chooser, dict[int, Tensor]()
     assert chooser, "The grid is to be chosen."
-    cap = chooser.limit(sum(n > 1 for n in plan.shape))
     if not source.own_shape():
-        # A first look may alias a high mode to a low one, but then a second grid disagrees with it.
-        look = _untried(plan, source, _with_points(plan.shape, _FIRST_LOOK), members)
-        own = _fields(plan, source, plan.driver.first_shape(look, member), members)
-        difference = (own - resample(look, as_shape(own.shape[-3:]))).abs().max()
-        noise = 4 * plan.parameters["noise"][member] if "noise" in plan.parameters else 0
-        if difference <= chooser.accuracy * (look - look[..., :1, :1, :1]).abs().max() + noise:
-            return own
-    finest = _fields(plan, source, source.own_shape() or _with_points(plan.shape, cap), members)
-    return resample(finest, plan.driver.first_shape(finest, member))
+        for part in _in_parts(members, _with_points(plan.shape, _FIRST_LOOK)):
+            fields |= _after_a_first_look(plan, source, part, chooser.accuracy)
+    cap = _with_points(plan.shape, chooser.limit(sum(n > 1 for n in plan.shape)))
+    for member in sorted(set(members.tolist()) - fields.keys()):
+        finest = _tried(plan, source, source.own_shape() or cap, np.array([member]))
+        fields[member] = resample(finest.stored.packed, *plan.driver.first_shapes(finest))
+        del finest
+    return [fields[member] for member in members.tolist()]
+
+
+def _after_a_first_look(
+    plan: Plan, source: Source, members: Indices, accuracy: float
+) -> dict[int, Tensor]:
+    """Return the fields of those members whose data a small grid shows whole.
+
+    A first look may alias a high mode to a low one, but then a second grid disagrees with it.
+    """
+    stage = _untried(plan, source, _with_points(plan.shape, _FIRST_LOOK), members)
+    looks, shapes, fields = stage.stored.packed, plan.driver.first_shapes(stage), {}
+    del stage
+    for shape in dict.fromkeys(shapes):
+        for places in _in_parts(np.flatnonzero([each == shape for each in shapes]), shape):
+            look, own = looks[:, places], _tried(plan, source, shape, members[places]).stored.packed
+            difference = to_host(l_infinity(own - resample(look, shape)))
+            allowed = accuracy * to_host(l_infinity(variation(look)))
+            if "noise" in plan.parameters:
+                allowed += 4 * plan.parameters["noise"][members[places]]
+            for index in np.flatnonzero(difference <= allowed).tolist():
+                fields[int(members[places[index]])] = own[:, index : index + 1]
+    return fields
 
 
 def _with_points(shape: Shape, count: int) -> Shape:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import torch
@@ -51,21 +51,22 @@ class Band:
         self._counts = [self.highest[axis] + 1 for axis in self._axes]
         each_axis = [grid.arange(0, t + 1) * u for t, u in zip(self.highest, units, strict=True)]
         positive = torch.stack(torch.meshgrid(each_axis, indexing="ij")).reshape(3, 1, -1)
-        signs, mixing = _plane_waves(self._axes)
+        signs, mixing = _plane_waves(*self._axes)
         self.wave_vectors = (to_device(signs, positive)[:, :, None] * positive).flatten(1)
         self.is_uniform = (self.wave_vectors == 0).all(0)
         self.is_mean = grid.arange(0, len(self.is_uniform)) == 0
         self._mixing = to_device(mixing, positive)
-        self._matrices = {
-            (transform.__name__, axis): transform(grid.identity(length), axis).T.contiguous()
-            for axis, points, count in zip(self._axes, self._points, self._counts, strict=True)
-            for transform, length in (
-                (self._filter_lines, points),
-                (self._expand_lines, points),
-                (self._sum_lines, 2 * count),
-            )
-            if points <= DENSE_LIMIT
-        }
+        self._matrices: dict[tuple[str, int], Tensor] = {}
+        for axis, points, count in zip(self._axes, self._points, self._counts, strict=True):
+            twin = self._axes[self._points.index(points)]  # The first of this length.
+            lengths = {self._filter_lines: points, self._expand_lines: points}
+            for transform, length in (lengths | {self._sum_lines: 2 * count}).items():
+                if points <= DENSE_LIMIT:
+                    self._matrices[transform.__name__, axis] = (
+                        transform(grid.identity(length), axis).T.contiguous()
+                        if twin == axis
+                        else self._matrices[transform.__name__, twin]
+                    )
         self._native: NativeBand | None = None
         if grid.native:
             filters, expands, sums = (
@@ -174,7 +175,8 @@ class Band:
         return torch.fft.irfft(spectrum, n=self.grid.shape[axis], norm="forward")
 
 
-def _plane_waves(axes: list[int]) -> tuple[Array, Array]:
+@cache
+def _plane_waves(*axes: int) -> tuple[Array, Array]:
     """Return the signs (3, wave) of k, and the orthogonal matrix from products to plane waves.
 
     exp(i k·x) is the product over the axes of cos ± i sin. The first axis has the sign + alone.
@@ -182,7 +184,7 @@ def _plane_waves(axes: list[int]) -> tuple[Array, Array]:
     signs, rows = [], []
     for others in itertools.product((1, -1), repeat=len(axes) - 1):
         direction = np.ones(3)
-        direction[axes[1:]] = others
+        direction[[*axes[1:]]] = others
         wave = reduce(np.kron, [np.array([1, 1j * direction[axis]]) for axis in axes])
         signs += [direction, direction]
         rows += [wave.real, wave.imag]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Integral
 
 import numpy as np
@@ -79,8 +79,9 @@ class Grid:
             for axis, (count, period) in enumerate(zip(self.shape, self.box, strict=True))
         )
         self._trailing = [math.prod(self.shape[axis + 1 :]) for axis in range(3)]
+        matrix = cache(self._derivative_matrix)  # Axes are often alike.
         self._matrices = {
-            axis: self._derivative_matrix(axis)
+            axis: matrix(self.shape[axis], self.box[axis])
             for axis in self.axes
             if self.shape[axis] <= DENSE_LIMIT
         }
@@ -140,7 +141,7 @@ class Grid:
         count, trailing = self.shape[axis], self._trailing[axis]
         matrix = self._matrices.get(axis)
         if matrix is None:
-            derivative = self._fft_derivative(field.movedim(axis - 3, -1), axis)
+            derivative = self._fft_derivative(field.movedim(axis - 3, -1), self.box[axis])
             (target.add_ if keep else target.copy_)(derivative.movedim(-1, axis - 3))
         elif trailing == 1:  # The matrix acts from the right, and its transpose is its negative.
             lines, results = field.reshape(-1, count), target.view(-1, count)
@@ -166,15 +167,15 @@ class Grid:
         awkward = _PANEL < row < 3 * _PANEL and row % _PANEL > 0 and len(self.axes) == 3
         return awkward and field.is_cpu and not field.requires_grad
 
-    def _fft_derivative(self, lines: Tensor, axis: int) -> Tensor:
-        count = self.shape[axis]
+    def _fft_derivative(self, lines: Tensor, period: float) -> Tensor:
+        count = lines.shape[-1]
         modes = self.arange(0, count // 2 + 1)
         # The Nyquist mode's derivative vanishes at every grid point.
-        wave_numbers = modes * (2 * modes < count) * (2 * math.pi / self.box[axis])
+        wave_numbers = modes * (2 * modes < count) * (2 * math.pi / period)
         return torch.fft.irfft(1j * wave_numbers * torch.fft.rfft(lines), n=count)
 
-    def _derivative_matrix(self, axis: int) -> Tensor:
-        transposed = self._fft_derivative(self.identity(self.shape[axis]), axis)
+    def _derivative_matrix(self, count: int, period: float) -> Tensor:
+        transposed = self._fft_derivative(self.identity(count), period)
         # Exactly antisymmetric, as the true matrix is, so that round-off feeds no growth.
         return ((transposed.T - transposed) / 2).contiguous()
 
