@@ -17,8 +17,8 @@ from torch_offshell.numerics.spectral.grid import Shape, as_shape, l_infinity, v
 from torch_offshell.numerics.spectral.spectra import resample
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
 from torch_offshell.relativity.stage import Stage
-from torch_offshell.study.execution.resources import HOST
 from torch_offshell.study.plan import Plan
+from torch_offshell.study.settings.recipe import HOST
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.storage.run_state import RunState
 

@@ -49,8 +49,13 @@ def solve(
     restart: int,
     max_iterations: int,
     preconditioner: LinearMap | None = None,
+    hastens: bool = False,
 ) -> Solution:
-    """Run GMRES on vectors (member, size), without checking the arguments."""
+    """Run GMRES on vectors (member, size), without checking the arguments.
+
+    If it `hastens`, x0 is b. The first residual then shows how near the operator is to the
+    identity, and where adding that residual to x should do, this is tried at half a cycle's cost.
+    """
     x = torch.zeros_like(b) if x0 is None else x0
     r = b if x0 is None else b - operator(x0)
     b_norm, r_norm = _lengths(b, r)
@@ -62,6 +67,14 @@ def solve(
     target = tolerance * b_norm
     status = np.where(np.isfinite(b_norm), CONVERGED, NOT_FINITE)
     iterations = np.zeros(len(b), dtype=np.int64)
+    if hastens and (near := (r_norm > target) & (r_norm**2 < target * b_norm)).any():
+        iterations += near
+        trial_x = _choose(near, x + r, x)
+        trial_r = b - operator(trial_x)
+        (trial_norm,) = _lengths(trial_r)
+        accepted = trial_norm <= r_norm
+        x, r = _choose(accepted, trial_x, x), _choose(accepted, trial_r, r)
+        r_norm = np.where(accepted, trial_norm, r_norm)
     active = r_norm > target
     precondition = preconditioner or (lambda vector: vector)
     while active.any():
