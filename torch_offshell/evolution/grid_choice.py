@@ -20,9 +20,9 @@ DEFAULT_ACCURACY = 1e-6
 _DEFAULT_CAPS = {0: 1, 1: 1024, 2: 256, 3: 64}
 _LADDER = [*range(4, 24, 2), *range(24, 48, 4), *range(48, 2**16 + 1, 8)]
 
-_REFINE, _REPEAT, _COARSEN = 0.1, 1.0, 1e-3
-"""In accuracies: the truncation past which the next interval is done more finely, that past which
-the last is done again, and the size below which modes are given up."""
+_REFINE, _REPEAT, _LEAP, _COARSEN = 0.1, 1.0, 10.0, 1e-3
+"""In accuracies: the truncation past which the next interval is done more finely, the last is done
+again, and two modes are added at once; and the size below which modes are given up."""
 
 _OUTSIDE = 0.014
 """The violation outside the band that a law allows, as a share of that inside."""
@@ -80,7 +80,7 @@ class GridChooser:
         for axis, n in enumerate(shape):
             if n > 1 and is_coarse[axis]:
                 # A symmetry may empty single modes, so fields that lack much get a whole pair.
-                wanted = max(math.ceil(1.1 * n), n + 4 * bool(lacking[axis] > _REPEAT))
+                wanted = max(math.ceil(1.1 * n), n + 4 * bool(lacking[axis] > _LEAP))
                 counts[axis] = max(_rung_from(rungs, wanted), n)
             elif n > rungs[0] and excess < 1e-3:
                 lower = rungs[bisect.bisect_left(rungs, n) - 1]
