@@ -75,10 +75,12 @@ struct Work {
 };
 
 // Transforms W neighbouring lines, R rows at a time. Only the lanes from `fresh` on are added.
-template <int R, int W>
+// A SQUARE pass has R rows and columns, which spares the loops their tests.
+template <int R, int W, bool SQUARE>
 static void strip(const Work &work, const double *in, double *out, Size fresh, Ahead &ahead) {
   using Vector = typename Lanes<W>::Vector;
-  const Size half = work.pass.half, depth = work.pass.depth, minus = work.minus;
+  const Size half = SQUARE ? R : work.pass.half, depth = SQUARE ? R : work.pass.depth;
+  const Size minus = work.minus;
   const bool folds = work.pass.folds;
   Vector centre = {};
   if (work.pass.centres) centre = minus ? AT(in) - AT(in + minus) : AT(in);
@@ -96,7 +98,7 @@ static void strip(const Work &work, const double *in, double *out, Size fresh, A
         if (three) fetch(three + done);
         done += 2 * W;
       }
-      if (work.is_large && !row) {  // The processor cannot follow this many rows by itself.
+      if (!SQUARE && work.is_large && !row) {  // The processor cannot follow so many rows.
         const Size *write = work.writes + 2 * std::min(k, half - 1);
         UNROLLED for (int i = 0; i < 2; ++i) {
           __builtin_prefetch(in + place[i] + 16), __builtin_prefetch(out + write[i] + 8);
@@ -129,9 +131,11 @@ static void strip(const Work &work, const double *in, double *out, Size fresh, A
 
 // Returns the `strip` that shares so many rows out evenly.
 template <int W, int... R>
-static auto strip_for(Size half, std::integer_sequence<int, R...>) {
-  const Size parts = (half + ROWS - 1) / ROWS;
-  return std::array{strip<R + 1, W>...}[(half - 1) / parts];
+static auto strip_for(const Pass &pass, std::integer_sequence<int, R...>) {
+  const Size parts = (pass.half + ROWS - 1) / ROWS, rows = (pass.half - 1) / parts;
+  if (parts == 1 && pass.half == pass.depth)
+    return std::array{strip<R + 1, W, W == LANES>...}[rows];
+  return std::array{strip<R + 1, W, false>...}[rows];
 }
 
 // Lines that lie across the memory. The last strip of a row ends at its last column.
@@ -141,7 +145,7 @@ static void across(const Work &work, Ahead &ahead) {
   if constexpr (W > 1) {
     if (pass.columns < W) return across<W / 2>(work, ahead);
   }
-  const auto transform = strip_for<W>(pass.half, std::make_integer_sequence<int, ROWS>());
+  const auto transform = strip_for<W>(pass, std::make_integer_sequence<int, ROWS>());
   for (Size f = 0; f < work.fields; ++f)
     for (Size line = 0; line < pass.lines; ++line)
       for (Size column = 0; column < pass.columns; column += W) {
@@ -176,7 +180,7 @@ static void along(const Work &work, Ahead &ahead) {
   if constexpr (W > 1) {
     if (std::min(n, m) < W) return along<W / 2>(work, ahead);
   }
-  const auto transform = strip_for<W>(pass.half, std::make_integer_sequence<int, ROWS>());
+  const auto transform = strip_for<W>(pass, std::make_integer_sequence<int, ROWS>());
   constexpr auto lanes = std::make_integer_sequence<int, W>();
   alignas(64) double source[LONGEST * W], result[LONGEST * W];
   Size reads[2 * LONGEST], writes[LONGEST + 1];
