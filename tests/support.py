@@ -62,3 +62,7 @@ def fitted_order(steps, errors):
 def law_of_time_and_place(H, M, geometry):
     rate = 10 * geometry.t * (2 + geometry.coordinates[0].cos())
     return -rate * H, -rate * M
+
+
+def noise(*shape):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

@@ -4,12 +4,14 @@ import sys
 import pytest
 import torch
 
-from tests.support import curved_slice, stage_of
+from tests.support import curved_slice, noise, stage_of
 from torch_offshell.numerics.kernels import kernel as kernels
+from torch_offshell.numerics.kernels.cache import cache_folder
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.kernel import Kernel, fusion
 from torch_offshell.numerics.kernels.rules import FUNCTIONS
 from torch_offshell.relativity.correction.operator import LinearisedConstraints
+from torch_offshell.relativity.riemann import local_terms
 
 WITHOUT_A_COMPILER = """
 import os
@@ -31,6 +33,18 @@ def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once(monkeypa
         assert all(map(torch.equal, fused, results(n, members)))
         monkeypatch.setattr(kernels, "fuse", None)  # Any further compilation fails.
     assert not Kernel.compiler_failed
+
+
+@pytest.mark.parametrize("n", [(20, 20, 20), (21, 19, 17)])
+def test_kernels_that_stream_their_fields_change_no_bit_whether_or_not_those_are_aligned(n):
+    fields = noise(12, 2, *n)
+    fields[[0, 3, 5]] += 9
+    arguments = fields, noise(18, 2, *n), noise(6, 2, *n)
+    with torch.no_grad(), fusion(True):
+        fused = local_terms(*arguments)
+    assert all(map(torch.equal, fused, local_terms(*arguments)))
+    assert not Kernel.compiler_failed
+    assert any("fetch(reads" in path.read_text() for path in cache_folder().glob("kernel-*.py"))
 
 
 def test_stored_code_is_loaded_without_tracing_but_only_for_the_same_formula(monkeypatch):

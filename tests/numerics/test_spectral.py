@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import torch
 
+from tests.support import noise
 from torch_offshell import InputError, evolve, initial_data
 from torch_offshell.numerics.spectral import lines
 from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import Grid
 from torch_offshell.numerics.spectral.native_derivatives import Term
 from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
+from torch_offshell.numerics.spectral.tails import Tails
 
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
@@ -25,10 +27,6 @@ SHAPES = [
     (6, 1, 130),
     (7, 130, 6),
 ]
-
-
-def noise(*shape):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
 def wave(grid, modes):
@@ -91,8 +89,7 @@ def any_processor(request, monkeypatch):
 def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
     random = np.random.default_rng(0)
     terms = (Term(0, 0, 1, 2), Term(0, 2, 3, 0), Term(1, 1, 2, 1), Term(1, 2, 0, 3))
-    for _ in range(40):
-        shape = random.choice([1, 1, *range(2, 23)], 3).tolist()
+    for shape in [*random.choice([1, 1, *range(2, 23)], (40, 3)).tolist(), [36, 31, 34]]:
         if max(shape) == 1:
             continue
         removed, field = int(random.integers(3)), noise(4, int(random.integers(1, 4)), *shape)
@@ -103,6 +100,7 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
             (native.filter(field), plain.filter(field)),
             (native.analyse(field), field_hat),
             (native.synthesise(field_hat), plain.filter(field)),
+            (Tails(native)(field), Tails(plain)(field)),
             (native.grid.native_for(field).sum_terms(terms, field), torch.stack(summed)),
         ):
             torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")

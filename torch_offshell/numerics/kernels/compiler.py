@@ -44,7 +44,7 @@ _OPTIONS = {
     # No pool of helpers, which a forked worker would wait on in vain.
     "compile_threads": 1,
 }
-_REVISION = 4
+_REVISION = 5
 """Counts the changes to how the code is generated, which outdate what is stored."""
 
 
