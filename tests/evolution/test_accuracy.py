@@ -17,9 +17,14 @@ from tests.support import (
     law_of_time_and_place,
     relative_error,
 )
+from torch_offshell.evolution import loop
+from torch_offshell.evolution.assembly import Recipe
+from torch_offshell.evolution.batch import Batch
+from torch_offshell.evolution.diagnostics import TAILS
 from torch_offshell.evolution.grid_choice import GridChooser
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.recording import Recording
+from torch_offshell.relativity.slices.slice import origin_of, to_state
 
 
 def test_projected_follows_the_law_with_long_steps_of_order_eight():
@@ -109,6 +114,34 @@ def test_grids_follow_each_member_axis_by_axis_and_files_share_one():
         np.testing.assert_allclose(alone.norms[name][0], both.norms[name][0], rtol=1e-12)
 
 
+def test_members_that_change_grid_at_different_times_get_what_they_would_alone():
+    def run(*k):
+        settings = {"n": "auto", "accuracy": 1e-5, "dt": 0.05, "t_end": 0.15}
+        return offshell.run(initial={"kyy": "k * cos(x)"}, parameters={"k": k}, **settings).norms
+
+    together = run(0.05, 0.4)
+    assert not np.array_equal(*(np.diff(together["nx"]) > 0))
+    for member, alone in enumerate(map(run, (0.05, 0.4))):
+        for name in ("nx", "l2_h", "iterations"):
+            np.testing.assert_allclose(alone[name][0], together[name][member], rtol=1e-12)
+
+
+def test_what_a_failing_member_knows_of_its_spectrum_does_not_depend_on_the_others_reports():
+    data = offshell.initial_data("flat", n=(12, 1, 1))
+    recipe = Recipe(2, 1.0, data.box, data.g.device, origin_of(data), data.matter, method="free")
+    stepper = recipe.stepper(data.n, np.array([0.0, 1.0]))
+    state = stepper.system.start(to_state(data)).repeat(1, 2, 1, 1, 1)
+    state[9, 0] = 2 + stepper.system.grid.coordinates[0].cos()  # This K_yy collapses.
+
+    def ended(count):
+        started, _ = loop.advance(stepper, Batch.start(np.arange(count), state[:, :count]), 0)
+        return loop.advance(stepper, started, 1)[0]
+
+    alone, together = ended(1), ended(2)
+    assert together.status == (*alone.status, "running") != ("running",) * 2
+    assert [alone.memory[name][0] for name in TAILS] == [together.memory[n][0] for n in TAILS]
+
+
 def test_a_run_on_chosen_grids_extends_to_the_same_bits():
     settings = AUTO | {"parameters": {"a": [0.01, 0.3], "b": 0.01}}
     offshell.run(t_end=0.3, out="run", **settings)
@@ -128,12 +161,12 @@ def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_
 
 
 @pytest.mark.parametrize(
-    ("method", "scheme"), [("paper", "rk4"), ("discrete", "rk4"), ("projected", "dop853")]
+    ("method", "accuracy"), [("paper", None), ("discrete", None), ("projected", 1e-5)]
 )
-def test_whether_a_run_is_worth_compiling_changes_no_bit(method, scheme):
-    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.2, "dt": 0.05}
+def test_whether_a_run_is_worth_compiling_changes_no_bit(method, accuracy):
+    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.15, "dt": 0.05}
     eager, fused = (
-        offshell.evolve(data, method=method, scheme=scheme, compile=choice, **options)
+        offshell.evolve(data, method=method, accuracy=accuracy, compile=choice, **options)
         for choice in ("auto", "on")
     )
     assert fused.status == ("finished",) * 2 and not Kernel.compiler_failed

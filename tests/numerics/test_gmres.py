@@ -6,6 +6,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_offshell import InputError, gmres
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
+from torch_offshell.numerics.solvers.implicit import Solver
 
 SIZE = 40
 
@@ -215,3 +216,20 @@ def test_a_long_vector_is_extrapolated_from_any_entry_and_no_further_than_needed
         vector[:, [7, 207]] = torch.tensor([1.0, -1.0], dtype=torch.float64) * t**2
         extrapolator.record(vector, negligible=[0, 5])
     assert extrapolator.predict(zeros)[:, 7].tolist() == [144, 2 * 121 - 100]
+
+
+def test_an_inexact_newton_step_near_the_identity_takes_two_applications():
+    matrices, b = (torch.stack(part) for part in zip(system(0.01), system(0.5), strict=True))
+
+    def solve_for(members):
+        calls = []
+
+        def operator(x):
+            calls.append(x)
+            return (matrices[members] * x[:, None]).sum(2)
+
+        return Solver(forcing=np.full(len(members), 1e-3))(operator, b[members]).x, len(calls)
+
+    (both, _), (near, calls), (far, _) = map(solve_for, ([0, 1], [0], [1]))
+    assert calls == 2 and torch.equal(both, torch.cat([near, far]))
+    assert (((matrices * both[:, None]).sum(2) - b).norm(dim=1) < 1e-3 * b.norm(dim=1)).all()

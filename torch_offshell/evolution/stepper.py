@@ -121,7 +121,7 @@ class Stepper:
         """End those that meet `until` from the start."""
         count = len(first["pace"])
         met = termination.conditions_met(first, np.ones(count, dtype=bool), self.observables)
-        memory = termination.first_memory(first) | _latest_tails(first)
+        memory = termination.first_memory(first) | {name: first[name] for name in TAILS}
         return Verdict(met, memory | (step_control.first_memory(count) if self.accuracy else {}))
 
     def guesses(self) -> list[Extrapolator]:
@@ -149,7 +149,7 @@ class Stepper:
         review = termination.Review(attempt, self.system, self.dt)
         endings = termination.conditions_met(attempt.after, attempt.landed, self.observables)
         endings |= review.failures()
-        memory = review.memory | _latest_tails(attempt.after)
+        memory = review.memory | _latest_tails(attempt)
         if self.accuracy is None:
             return Verdict(endings, memory)
         sizes = to_host(attempt.stepped.differences / attempt.stepped.end.evaluate(field_scales))
@@ -161,5 +161,10 @@ class Stepper:
         return Verdict(endings, memory | control.memory, rejected)
 
 
-def _latest_tails(diagnostics: Table) -> Table:
-    return {name: diagnostics[name] for name in TAILS if name in diagnostics}
+def _latest_tails(attempt: Attempt) -> Table:
+    """They are measured of all whenever one member reports, but may count only for that one."""
+    return {
+        name: np.where(attempt.landed, attempt.after[name], attempt.memory.get(name, np.nan))
+        for name in TAILS
+        if name in attempt.after
+    }

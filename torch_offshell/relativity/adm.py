@@ -117,11 +117,7 @@ def all_rates(stage: Stage) -> Tensor:
 def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:
     if not layout.size:
         return None
-    like = stage.curvature.fields
-    rates = State(layout, like.new_zeros(layout.size, *like.shape[1:]))
-    for part in parts:
-        for name, rate in part.rates(stage).items():
-            rates[name].copy_(rate)
+    rates = State.of(layout, stage.curvature.g[0], (part.rates(stage) for part in parts))
     if stage.system.shift.dissipates:
         rates.packed.add_(dissipation(stage, layout))
     return rates

@@ -37,16 +37,18 @@ class Law:
 
     def evolved(self, constraints: Tensor, stage: Stage, duration: Array) -> Tensor:
         """Return the constraints after each member's `duration`, by the `solution`."""
-        assert self.solution, "Other laws are integrated."
         time = to_device(duration, constraints).view(-1, 1, 1, 1)
-        of_h, of_m = ((-rate * time).exp() for rate in self.solution(Geometry(stage)))
-        return constraints * torch.stack([of_h, of_m, of_m, of_m])
+        return constraints * (self._exponents(stage) * time).exp()
+
+    def _exponents(self, stage: Stage) -> Tensor:
+        assert self.solution, "Other laws are integrated."
+        of_h, of_m = torch.broadcast_tensors(*self.solution(Geometry(stage)))
+        return -torch.stack([of_h, of_m, of_m, of_m])
 
     def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
         """Return the ∂t that it asks of stacked constraints, (4, member, nx, ny, nz)."""
         if self.solution:
-            of_h, of_m = torch.broadcast_tensors(*self.solution(Geometry(stage)))
-            return constraints * -torch.stack([of_h, of_m, of_m, of_m])
+            return constraints * self._exponents(stage)
         H, M = constraints[0], constraints[1:]
         result = self.function(H, M, Geometry(stage))
         is_pair = isinstance(result, tuple | list)

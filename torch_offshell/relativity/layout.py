@@ -110,6 +110,15 @@ class State:
         return arrays
 
     @classmethod
+    def of(cls, layout: Layout, like: Tensor, parts: Iterable[Mapping[str, Tensor]]) -> State:
+        """Gather the fields that some parts give by name. The rest are zero, `like` this scalar."""
+        state = cls(layout, like.new_zeros(layout.size, *like.shape))
+        for fields in parts:
+            for name, field in fields.items():
+                state[name].copy_(field)
+        return state
+
+    @classmethod
     def from_arrays(cls, layout: Layout, arrays: Mapping[str, Tensor]) -> State:
         """Undo `to_arrays`."""
         parts = []

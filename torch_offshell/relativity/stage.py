@@ -190,6 +190,11 @@ class Stage:
         return self.mean(self.curvature.local.trace_K)
 
     @cached_property
+    def mean_alpha_K(self) -> Tensor:
+        """⟨α K⟩, the rate at which the volume shrinks."""
+        return self.mean(self.alpha * self.curvature.local.trace_K)
+
+    @cached_property
     def top_frequency(self) -> Tensor:
         """That of the shortest kept waves, at the speed of light or the shift's own, (member,)."""
         largest = self.system.band.largest_squares.view(3, 1, 1, 1, 1)

@@ -36,10 +36,7 @@ def matter_share(stage: Stage, wanted: Tensor) -> State:
     system, curvature, solved = stage.system, stage.curvature, stage.members.began_solved
     assert solved is not None, "Callers ask `has_matter_share` first."
     layout, local, band = system.matter_layout, curvature.local, system.band
-    growth = State(layout, wanted.new_zeros(layout.size, *wanted.shape))
-    for kind in system.kinds:
-        for name, change in kind.growth(stage).items():
-            growth[name].copy_(change)
+    growth = State.of(layout, wanted, (kind.growth(stage) for kind in system.kinds))
     of_geometry = stage.mean(local.trace_K.square() / 3 + local.K_squared)
     terms = of_geometry.maximum(-stage.mean(effect(stage, growth)[0]))
     terms = terms[:, 0] + _LEAST_TERMS * curvature.lowest_k_squared.view(-1, 1, 1)

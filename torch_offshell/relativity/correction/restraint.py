@@ -21,7 +21,7 @@ _GATHERED = 300
 
 
 def _free_rates(stage: Stage) -> Tensor:
-    rate = stage.mean(stage.alpha * stage.curvature.local.trace_K)
+    rate = stage.mean_alpha_K
     return torch.stack([2 * rate, rate, rate, rate])
 
 
