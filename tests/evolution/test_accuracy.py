@@ -116,7 +116,7 @@ def test_grids_follow_each_member_axis_by_axis_and_files_share_one():
 
 def test_members_that_change_grid_at_different_times_get_what_they_would_alone():
     def run(*k):
-        settings = {"n": "auto", "accuracy": 1e-5, "dt": 0.05, "t_end": 0.15}
+        settings = {"n": "auto", "accuracy": 1e-5, "dt": 0.1, "t_end": 0.3}
         return offshell.run(initial={"kyy": "k * cos(x)"}, parameters={"k": k}, **settings).norms
 
     together = run(0.05, 0.4)
