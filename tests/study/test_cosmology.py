@@ -38,6 +38,13 @@ def study_file(in_scratch_folder):
     Path("s.toml").write_text(STUDY)
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    (folder / "s.toml").write_text(STUDY)
+    return offshell.run(folder / "s.toml", out=folder / "run")
+
+
 def test_a_study_of_formulas_sweeps_ends_on_its_condition_and_repeats(cli):
     status, printed, _ = cli(*"run s.toml --set dphi=0.1,0.2,0.3 --snapshots 1 --out a".split())
     run = offshell.load_run("a")
@@ -56,16 +63,15 @@ def test_a_study_of_formulas_sweeps_ends_on_its_condition_and_repeats(cli):
     assert differences(Path("a"), offshell.run("a/study.toml").path) == []
 
 
-def test_an_extended_study_with_matter_equals_one_asked_for_at_once():
+def test_an_extended_study_with_matter_equals_one_asked_for_at_once(whole):
     piecewise = offshell.resume(offshell.run("s.toml", t_end=0.6).path, t_end=3)
-    assert differences(piecewise.path, offshell.run("s.toml").path) == []
+    assert differences(piecewise.path, whole.path) == []
 
 
 @pytest.mark.parametrize("L", [1e-6, 1e20])
-def test_the_units_change_no_efolds(L):
+def test_the_units_change_no_efolds(L, whole):
     scaled = offshell.run("s.toml", L=L, box=0.4 * L, dt=0.25 * L, t_end=3 * L)
-    wanted = offshell.run("s.toml").members["efolds"]
-    np.testing.assert_allclose(scaled.members["efolds"], wanted, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(scaled.members["efolds"], whole.members["efolds"], atol=1e-9, rtol=0)
 
 
 def test_own_parameters_come_from_tables_and_samples():

@@ -65,7 +65,8 @@ def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():
     assert differences(offshell.run(t_end=0.3, **SMALL).path, folder) == []
 
 
-def test_an_extension_past_the_end_of_a_leg_is_exact_too():
+def test_an_extension_past_the_end_of_a_leg_is_exact_too(monkeypatch):
+    monkeypatch.setattr("torch_offshell.evolution.schedule._LONGEST_LEG", 12)
     end_of_leg = SMALL["dt"] * leg_length(12)
     whole = offshell.run(t_end=end_of_leg + 0.2, **SMALL).path
     offshell.run(t_end=end_of_leg, out="run", **SMALL)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.kernels.batching import suited
 from torch_offshell.numerics.kernels.compiler import fuse
 from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
 from torch_offshell.numerics.kernels.rules import Scalar
@@ -75,13 +76,15 @@ class Kernel:
             self._eager[counts] = trace(self._formula, counts)
         program = self._eager[counts]
         if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
-            program = partial(_Differentiable.apply, self, program)
+            program = partial(_Differentiable.apply, self, suited(program, points))
         elif points > 1 and is_fused():
             flat = [field.contiguous() for field in flat]
             key = counts, flat[0].device
             if key not in self._compiled:
                 self._compiled[key] = compiled(program, flat, ["_n"] * len(flat))
             program = self._compiled[key]
+        elif not is_fused():
+            program = suited(program, points)
         return [result.view(-1, *shape) for result in program(*flat)]
 
     def tangent(self, *fields: Tensor | Dual) -> list[Tensor]:
@@ -100,7 +103,8 @@ class Kernel:
         key = tuple(len(field) for field in flat), given, wanted
         if key not in self._reversed:
             self._reversed[key] = trace_reverse(self._formula, *key)
-        return self._reversed[key](*flat, *(g for g in gradients if g is not None))
+        program = suited(self._reversed[key], flat[0].shape[1])
+        return program(*flat, *(g for g in gradients if g is not None))
 
 
 def compiled(eager: Program, tensors: list[Tensor], patterns: Sequence[str]) -> Program:
