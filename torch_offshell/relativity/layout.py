@@ -87,7 +87,7 @@ class State:
     @property
     def geometry(self) -> Tensor:
         """The twelve components of g_ab and K_ab."""
-        return self.span("g", "K")
+        return self.packed if self.layout.fields == GEOMETRY else self.span("g", "K")
 
     def arranged(self, layout: Layout, **replaced: Tensor) -> State:
         """Return the fields of another layout, with some replaced and the missing at default."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-_RECORDED_POINTS, _MOST_RECORDINGS = 2048, 16
+_RECORDED_POINTS, _MOST_RECORDINGS = 1500, 16
 _WORTH_RECORDING = 12
 """Recording a function costs as much as this many calls."""
 

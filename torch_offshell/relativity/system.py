@@ -69,7 +69,7 @@ class System:
         """The matter and the gauge."""
         return [*self.kinds, self.slicing, self.shift]
 
-    @property
+    @cached_property
     def has_trivial_gauge(self) -> bool:
         """Whether α = 1 and β = 0, in which case neither is stored."""
         return self.slicing.is_trivial and self.shift.is_trivial

@@ -95,6 +95,8 @@ class _Recorder(TorchDispatchMode):
 
 def _into(result: Any, name: str, compute: partial[Any]) -> Callable[[], object]:
     """Return a call that computes the same again into `result`, directly if PyTorch has one."""
+    if name in ("new_zeros", "zeros_like"):
+        return partial(Tensor.zero_, result)
     if name == "clone":
         return partial(result.copy_, compute.args[0])
     try:
