@@ -3,7 +3,7 @@
 The processor cannot follow so many streams, and memory is slow to deliver them a line of each at a
 time. So the loop asks for the next tile of each field in runs, which are spread through its
 arithmetic. With AVX-512 a vector fills a cache line, and the results then bypass the cache, which
-spares reading them first. Beyond the cache each of the two makes a kernel 1.5 times faster.
+spares reading them first. Beyond the cache such a kernel is then about twice as fast.
 """
 
 import os
