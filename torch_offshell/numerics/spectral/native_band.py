@@ -108,8 +108,8 @@ class NativeBand:
         """
         *others, modes = self._counts
         count, size = math.prod(others), len(self._signs)
-        leading = np.arange(size // 2).reshape([2] * len(others)).T.reshape(-1, 1)
-        products = Lines(2 * modes, (2 * count * leading + [0, 1]).ravel() * modes)
+        leading = np.arange(size // 2).reshape([2] * len(others)).T.ravel()
+        products = Lines(2 * modes, np.add.outer(2 * count * leading, np.arange(2)).ravel() * modes)
         waves = Lines(modes, np.arange(size) * count * modes)
         phases = np.arange(size).reshape(-1, 2).T
         parts = np.array([np.flatnonzero(row) for row in self._signs[:2]])
