@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from torch_offshell.observables.measure import measure
     from torch_offshell.relativity.gauges.bona_masso import BonaMasso
     from torch_offshell.relativity.geometry import Geometry
-    from torch_offshell.relativity.laws import decay, diffusion, frozen
+    from torch_offshell.relativity.laws import decay, diffusion, dilution, frozen
     from torch_offshell.relativity.matter.matter import Matter
     from torch_offshell.relativity.slices.slice import Slice
     from torch_offshell.spacetimes.initial_data import initial_data
@@ -46,6 +46,7 @@ __all__ = [
     "converge",
     "decay",
     "diffusion",
+    "dilution",
     "evolve",
     "evolve_system",
     "frozen",
@@ -79,7 +80,7 @@ _MODULES = {
     "relativity.gauges.bona_masso": ("BonaMasso",),
     "observables.measure": ("measure",),
     "relativity.geometry": ("Geometry",),
-    "relativity.laws": ("decay", "diffusion", "frozen"),
+    "relativity.laws": ("decay", "diffusion", "dilution", "frozen"),
     "relativity.matter.matter": ("Matter",),
     "relativity.slices.slice": ("Slice",),
     "spacetimes.initial_data": ("initial_data",),

@@ -24,8 +24,9 @@ class Registry(Mapping[str, Entry]):
         self._entries[name] = entry
 
     def find(self, name: object) -> str | None:
-        """Return the registered spelling of a name that is given in any letter case."""
-        return next((known for known in self if known.lower() == str(name).lower()), None)
+        """Return the registered spelling of a name that is given in any case and spacing."""
+        word = "".join(str(name).lower().split())
+        return next((known for known in self if known.lower() == word), None)
 
     def spelling(self, name: object) -> str:
         """Do `find`, and refuse a name that is not there."""

@@ -134,6 +134,7 @@ def check(file: Path, member: int | None, as_json: bool, **given: Any) -> None:
 @_GHOSTS
 @_MEMBER
 @_READING_FLAGS
+@flags("remove_momentum")
 @_JSON
 def project(
     file: Path, out: Path, layout: str, ghosts: int | None, as_json: bool, **given: Any

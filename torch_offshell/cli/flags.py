@@ -23,6 +23,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "direction": ("AXES", "A wave's direction: x, y, z, xy, xz, yz or xyz.  [default: x]"),
         "initial": ("FIELD=FORMULA", "An initial field. May be repeated."),
         "project": ("", "Solve the constraints first."),
+        "remove_momentum": ("", "In solving them, take the net momentum out of the matter."),
         "box": ("L", f"The period, or Lx,Ly,Lz.  {_OWN}"),
     },
     "Data in a file": {
@@ -45,7 +46,10 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
     },
     "The method and the law": {
         "method": ("NAMES", "free, paper, discrete or projected, or a list.  [default: discrete]"),
-        "law": ("NAME", "decay, efolds, frozen or diffusion.  [default: decay]"),
+        "law": (
+            "NAME",
+            "decay, dilution, efolds, frozen or diffusion.  [default: decay for the paper]",
+        ),
         **_values("rate", "rate_h", "rate_m", "diffusivity"),
         "law_h": ("FORMULA", "∂t H, in place of the named law's."),
         "law_m": ("FORMULA", "∂t M, in place of the named law's."),
@@ -109,14 +113,15 @@ def _entries(_: object, option: click.Parameter, given: tuple[str, ...]) -> dict
 
 def _option(name: str) -> Decorator:
     metavar, text = FLAGS[name]
-    if name == "project":
-        return click.option("--project/--no-project", default=None, help=text)
+    word = name.replace("_", "-")
+    if not metavar:
+        return click.option(f"--{word}/--no-{word}", name, default=None, help=text)
     if name in _TABLES:
         flag = _TABLES[name]
         return click.option(
             flag, name, metavar=metavar, help=text, multiple=True, callback=_entries
         )
-    return click.option(f"--{name.replace('_', '-')}", name, metavar=metavar, help=text)
+    return click.option(f"--{word}", name, metavar=metavar, help=text)
 
 
 def flags(*names: str) -> Decorator:

@@ -83,7 +83,7 @@ def project_file(
     """Project a slice file into a new one, and say how far it moved and what remains."""
     data, account, _ = _read(path, flags, as_json, member)
     target.export(data)
-    result = project(data)
+    result = project(data, remove_momentum=bool(flags.get("remove_momentum")))
     for index, reason in enumerate(result.reason, member or 0):
         if reason:
             logging.getLogger("torch_offshell").warning("Member %d: %s", index, reason)

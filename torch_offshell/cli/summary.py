@@ -88,16 +88,17 @@ def _attention(run: Run) -> Iterable[str]:
         yield f"Member {member} ({describe(run, member)}) ended early: {outcome}"
     if len(early) > _MOST_NAMED:
         yield f"So did member {_listed(early[_MOST_NAMED:])}: see members.csv."
-    short = [
-        i for i, reason in enumerate(reasons) if "accuracy is not met" in reason and i not in early
-    ]
-    if short:
-        yield f"Member {_listed(short)} missed the accuracy. Member {short[0]}: {reasons[short[0]]}"
+    until = f"The condition {run.settings.get('until')} was met."
+    notes = {i: reason.replace(until, "").strip() for i, reason in enumerate(reasons)}
+    noted = [member for member, note in notes.items() if note and run.status[member] == "finished"]
+    for member in noted[:_MOST_NAMED]:
+        yield f"Member {member} ({describe(run, member)}): {notes[member]}"
+    if len(noted) > _MOST_NAMED:
+        yield f"Member {_listed(noted[_MOST_NAMED:])} needs attention too: see members.csv."
     if len(doubtful := doubted(run)):
         yield (
             f"Member {_listed(doubtful)} cannot be trusted to the end, the first not past t = "
-            f"{trusted[doubtful].min():g}: the grid is too coarse or the violation too large. "
-            "Raise --n, or use --n auto."
+            f"{trusted[doubtful].min():g}."
         )
     # Solved data is always on its floor, which then thwarts no law.
     has_violation = run.norms["inside_h"][:, 0] + run.norms["inside_m"][:, 0] > 1e3 * (

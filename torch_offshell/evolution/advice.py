@@ -9,7 +9,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.spectral.grid import SPACE, mean
-from torch_offshell.relativity.scales import field_scales
+from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Stage
 
 _MOST_CROSSINGS, _LEAST_CHANGE, _RATES = 10, 1e-6, (1e-5, 1e3)
@@ -21,7 +21,7 @@ def require_thin_axes_uniform(stage: Stage) -> None:
     band, packed = stage.system.band, stage.stored.packed
     for axis in (axis for axis in stage.grid.axes if band.highest[axis] == 0):
         variation = (packed - packed.mean(axis - 3, keepdim=True)).abs().amax(SPACE)
-        if (variation > _UNIFORM * field_scales(stage)).any():
+        if (variation > _UNIFORM * Scales(stage).variations).any():
             raise InputError(
                 f"A grid of n = {','.join(map(str, stage.grid.shape))} is too small for the "
                 f"filter, which would remove all that varies along {'xyz'[axis]}. Raise n."
@@ -31,7 +31,7 @@ def require_thin_axes_uniform(stage: Stage) -> None:
 def doubts(stepper: Stepper, stage: Stage) -> dict[str, str]:
     """Return a warning, by its kind, for each setting that is absurd for the box."""
     curvature, lapse, C = stage.curvature, mean(stage.alpha).abs(), stage.constraints
-    lowest = curvature.lowest_k_squared
+    lowest = stage.lowest_k_squared
     squared = lowest + mean(curvature.local.K_squared)
     if stage.densities is not None:
         squared = squared + stage.system.matter.kappa * mean(stage.densities[0]).abs()
@@ -47,7 +47,10 @@ def doubts(stepper: Stepper, stage: Stage) -> dict[str, str]:
         found["dt"] = (
             f"Light crosses the box {crossings:.3g} times in one dt = {stepper.dt:g}. {units}"
         )
-    if 0 < (change := float(np.max(stepper.times[-1] * frequency))) < _LEAST_CHANGE:
+    if (
+        stage.grid.axes
+        and 0 < (change := float(np.max(stepper.times[-1] * frequency))) < _LEAST_CHANGE
+    ):
         found["t_end"] = (
             f"The run lasts only {change:.1e} of the time in which the box changes. {units}"
         )

@@ -10,25 +10,25 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.advice import require_thin_axes_uniform
-from torch_offshell.evolution.diagnostics import RECORDED
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
 from torch_offshell.evolution.grid_choice import GridChooser
 from torch_offshell.evolution.step_control import require_accuracy
 from torch_offshell.evolution.stepper import Stepper
+from torch_offshell.names import meaning, taken
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
 from torch_offshell.numerics.spectral.grid import Box, Grid, Shape
-from torch_offshell.observables.columns import STANDARD, Column, Columns
+from torch_offshell.observables.columns import Column, Columns
 from torch_offshell.observables.observable import Probe
 from torch_offshell.relativity.correction.preconditioners import PRECONDITIONERS
 from torch_offshell.relativity.gauges.bona_masso import BonaMasso
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
-from torch_offshell.relativity.gauges.prescribed import Prescribed
+from torch_offshell.relativity.gauges.prescribed import Prescribed, PrescribedLapse
 from torch_offshell.relativity.geometry import Geometry
-from torch_offshell.relativity.laws import Decay, Law, LawFunction, decay
+from torch_offshell.relativity.laws import LAWS, Decay, Law, LawFunction, decay, default_law
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.slices.origin import Origin
@@ -41,8 +41,7 @@ Shift = str | Function
 Watch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Wraps each function through which a user's tensors can reach the equations."""
 
-_RESERVED = ("member", "t", "until", "step_error", "nx", "ny", "nz", *RECORDED, *STANDARD)
-_SOLVE_BESIDE_ACCURACY, _LEAST_TOLERANCE = 0.1, 1e-11
+_SOLVE_BESIDE_ACCURACY, _LEAST_TOLERANCE = 0.01, 1e-11
 
 
 def scheme_name(given: str | None, accuracy: float | None) -> str:
@@ -156,7 +155,8 @@ class Recipe:
         )
 
     def _law(self, watch: Watch) -> Law:
-        law = self.law or decay()
+        usual = default_law(bool(self.matter.kinds()), self.origin.exact is not None)
+        law = self.law or LAWS[usual].make(**{k: v for k, v in LAWS[usual].defaults.items() if v})
         if self.law_h is None and self.law_m is None:
             return Law(
                 watch(law),
@@ -170,12 +170,13 @@ class Recipe:
     def _columns(self, watch: Watch) -> Columns:
         own: dict[str, Column] = {}
         for name, given in self.observe.items():
-            if name in STANDARD and given == name:
-                continue
-            if name in _RESERVED or not str(name).isidentifier():
+            if meaning(name, "diagnostic", "standard") and str(given).strip() == name:
+                continue  # It is recorded anyway.
+            if other := meaning(name, "diagnostic", "standard", "key"):
+                raise taken(name, "an observable of yours", other)
+            if not str(name).isidentifier():
                 raise InputError(
-                    f"An observable cannot be called {name!r}. Use letters, digits and _, and not "
-                    "the name of a standard column."
+                    f"An observable cannot be called {name!r}. Use letters, digits and _."
                 )
             own[name] = _column(watch(given)) if callable(given) else as_formula(name, given)
         return Columns(own, None if self.until is None else as_formula("until", self.until))
@@ -187,7 +188,9 @@ def _column(function: Function) -> Column:
 
 def _gauge(name: str, function: Function, watch: Watch) -> Gauge:
     watched = watch(function)
-    return Prescribed(name, lambda stage: watched(Geometry(stage)))
+    return (PrescribedLapse if name == "alpha" else Prescribed)(
+        name, lambda stage: watched(Geometry(stage))
+    )
 
 
 def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
@@ -195,7 +198,14 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
         return BonaMasso(watch(slicing.f))
     if callable(slicing):
         return _gauge("alpha", slicing, watch)
-    return SLICINGS.named(slicing) if SLICINGS.find(slicing) else FormulaLapse(slicing)
+    return SLICINGS.named(slicing) if SLICINGS.find(slicing) else FormulaLapse(str(slicing))
+
+
+def require_runnable(stage: Stage, is_guess: bool = False) -> None:
+    """Refuse first slices that the filter would flatten, or whose time would not advance."""
+    require_thin_axes_uniform(stage)
+    if not (is_guess and stage.system.slicing.reads_slice):
+        stage.system.slicing.require_positive(stage)
 
 
 @torch.no_grad()
@@ -207,10 +217,10 @@ def try_out(stepper: Stepper, stage: Stage, is_guess: bool = False) -> None:
     system = stepper.system
     for name in system.values:
         stage.parameter(name)
-    require_thin_axes_uniform(stage)
     if system.exact:
         system.exact(stage.grid, stage.members.indices, stage.times)
     for gauge in (system.slicing, system.shift):
         gauge.require_usable(stage)
+    require_runnable(stage, is_guess)
     system.law.require_usable(stage)
     stepper.observables.require_usable(Probe(stage), finite=not is_guess)

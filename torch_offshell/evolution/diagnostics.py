@@ -8,25 +8,31 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.batch import Table
+from torch_offshell.evolution.defect import defect
 from torch_offshell.evolution.dynamics import OBSERVED
+from torch_offshell.evolution.trust import BELIEVED
+from torch_offshell.names import names
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.schemes.scheme import Scheme
-from torch_offshell.numerics.spectral.grid import SPACE, l2_norm, l_infinity, mean
+from torch_offshell.numerics.spectral.grid import (
+    SPACE,
+    l2_norm,
+    l_infinity,
+    mean,
+    mean_square,
+    variation,
+)
 from torch_offshell.numerics.spectral.tails import Tails, beyond
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
 from torch_offshell.observables.violation import mean_squares
-from torch_offshell.relativity.scales import field_scales
+from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import System
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
 
-RECORDED = (
-    *("l2_h", "l2_m", "iterations", "residual", "obstruction", "error"),
-    *("inside_h", "inside_m", "outside_h", "outside_m", "law_rate_h", "law_rate_m"),
-    "unresolved",
-)
+RECORDED = names("diagnostic")
 """The first columns of a record, which docs/files.md defines. NaN marks what does not apply."""
 
 
@@ -42,7 +48,10 @@ class Monitor:
         violation     both norms in one, with M_a measured by the metric
         curvature     the size that a term of H has on this slice
         k_squared     that of the longest wave in the box
-        least_det     the least det g, and `least_minor` the least of g_xx and g^zz
+        worst_violation  the largest violation at a point, over the curvature there
+        contraction   the largest α K
+        least_det     the least det g, and `greatest_det` the greatest
+        least_minor   the least of g_xx and g^zz
         volume        the mean of sqrt(det g)
         pace          the least number of steps in a unit of time that the fields need
         law_pace      the same for the law
@@ -50,7 +59,15 @@ class Monitor:
         alarm NAME    the level of each part's alarms
     """
 
-    def __init__(self, system: System, scheme: Scheme, own: Columns, knows_error: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        scheme: Scheme,
+        own: Columns,
+        knows_error: bool,
+        accuracy: float | None,
+    ) -> None:
+        self._accuracy = accuracy
         self._system, self._scheme, self._observables = system, scheme, own
         self._exact = system.exact if knows_error else None
         band, like = system.band, system.band.wave_vectors
@@ -61,6 +78,10 @@ class Monitor:
         self._largest = to_device(band.largest_wave_numbers, like).view(3, 1, 1, 1, 1)
         x, y, z = band.grid.coordinates
         self._tails = Tails(band)
+        # Only modes beyond the band show whether the data went on there.
+        self._has_margin = all(
+            band.grid.shape[a] // 2 - band.highest[a] > 1 for a in band.grid.axes
+        )
         self._roughest = (kx * x + ky * y + kz * z).cos()
 
     def measure(self, stage: Stage, probe: bool, report: bool) -> Table:
@@ -83,12 +104,25 @@ class Monitor:
             tails = rows.pop("tails")
             table |= dict(zip(TAILS, tails, strict=True))
             table["unresolved"] = beyond(tails[::2], tails[1::2]).max(axis=0)
+            table["defect"] = self._defect(stage, table["unresolved"])
             for part in ("inside", "outside"):
                 table |= _h_and_m(part, rows.pop(part) ** 2, stage.grid.points)
             for which, span in (("h", slice(1)), ("m", slice(1, None))):
                 squares = whole[span].sum(0)
                 table[f"law_rate_{which}"] = growth[span].sum(0) / np.where(squares, squares, 1)
         return table | {name: row[0] for name, row in rows.items()}
+
+    def _defect(self, stage: Stage, unresolved: np.ndarray) -> np.ndarray:
+        """Return the `defect` of the members whose spectrum is in doubt, and infinity for the rest."""
+        in_doubt = (unresolved > (self._accuracy or BELIEVED)) & self._has_margin
+        if not in_doubt.any():
+            return np.full(len(in_doubt), np.inf)
+        return np.where(in_doubt, to_host(defect(stage, self._accuracy)), np.inf)
+
+    def removed(self, stage: Stage, unfiltered: Tensor) -> np.ndarray:
+        """Return the share of a field's variation that the filter has taken from the first slices."""
+        lost = mean_square(unfiltered - stage.stored.packed).sqrt()
+        return to_host((lost / Scales(stage, self._accuracy).variations).amax(0))
 
     def _stacked(self, stage: Stage, probe: bool, report: bool) -> tuple[Tensor, dict[str, int]]:
         """Return rows (row, member), and how many of them each name has."""
@@ -101,7 +135,9 @@ class Monitor:
         if report:
             observed = self._observables.measure(at, (*self._observables.names, "until"))
             values |= {OBSERVED + name: value for name, value in observed.items()}
-            values["tails"] = (self._tails(stage.packed) / field_scales(stage)).amax(2)
+            values["tails"] = (
+                self._tails(variation(stage.packed)) / Scales(stage, self._accuracy).variations
+            ).amax(2)
         rows = {name: value.reshape(-1, len(stage.times)) for name, value in values.items()}
         return torch.cat(list(rows.values())), {name: each.shape[0] for name, each in rows.items()}
 
@@ -132,7 +168,10 @@ class Monitor:
         health = {
             "violation": (squares.h + squares.m.abs()).sqrt(),
             "curvature": squares.curvature,
-            "k_squared": curvature.lowest_k_squared,
+            "k_squared": stage.lowest_k_squared,
+            "worst_violation": squares.worst,
+            "contraction": (stage.alpha * local.trace_K).flatten(1).amax(1),
+            "greatest_det": local.det.flatten(1).amax(1),
             "least_minor": minors.flatten(1).amin(1),
             "least_det": local.det.flatten(1).amin(1),
             "volume": stage.volume,
@@ -157,7 +196,7 @@ class Monitor:
         if not system.shift.is_trivial:
             frequency = frequency + (stage.beta.abs() * self._largest).sum(0)
         for part in system.parts:
-            if (own := part.frequency(stage)) is not None:
+            if (own := stage.frequency(part)) is not None:
                 rate = rate.maximum(own)
         limits = frequency / self._scheme.courant_limit, rate / self._scheme.rate_limit
         return torch.maximum(*limits).flatten(1).amax(1)
@@ -183,7 +222,7 @@ def _is_flat(at: Probe) -> Tensor:
     if stage.system.kinds:
         return torch.zeros_like(squares.h)
     weyl = mean(at["electric_weyl_squared"] + at["magnetic_weyl_squared"])
-    negligible = 0.02 * squares.terms_of_h.sqrt() + 1e-7 * stage.curvature.lowest_k_squared
+    negligible = 0.02 * squares.terms_of_h.sqrt() + 1e-7 * stage.lowest_k_squared
     return ((weyl + squares.h + squares.m).sqrt() <= negligible).to(weyl)
 
 

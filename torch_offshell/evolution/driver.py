@@ -9,14 +9,14 @@ from torch_offshell.evolution import loop
 from torch_offshell.evolution.assembly import Recipe
 from torch_offshell.evolution.batch import Batch, Table
 from torch_offshell.evolution.mixed_grids import SHAPE_COLUMNS
-from torch_offshell.evolution.projection import project
+from torch_offshell.evolution.projection import solve_members
 from torch_offshell.evolution.regridding import Regridding
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.grid import Shape, as_shape
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.part import RUNNING, UNSOLVED
-from torch_offshell.relativity.scales import field_scales
+from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
 from torch_offshell.relativity.stage import Stage
 
@@ -29,6 +29,7 @@ class Driver:
     times: Array
     fused: bool = False
     projects: bool = False
+    removes_momentum: bool = False
     _steppers: dict[Shape, Stepper] = field(default_factory=dict)
 
     def stepper(self, shape: Shape | tuple[int, ...]) -> Stepper:
@@ -47,7 +48,11 @@ class Driver:
         """Return the grid on which each of these members should start."""
         chooser, may_flatten = self.recipe.chooser, self.recipe.keeps_symmetry
         assert chooser, "The grid is to be chosen."
-        each = zip(stage.packed.unbind(1), field_scales(stage).unbind(1), strict=True)
+        each = zip(
+            stage.packed.unbind(1),
+            Scales(stage, chooser.accuracy).variations.unbind(1),
+            strict=True,
+        )
         return [chooser.first_shape(fields, scales, may_flatten) for fields, scales in each]
 
     def advance(
@@ -70,9 +75,10 @@ class Driver:
     def _projected(self, batch: Batch, stepper: Stepper) -> Batch:
         system, total = stepper.system, self.recipe.size
         own = {k: v.expand(total)[batch.members] for k, v in system.matter.values.items()}
-        kept = State(system.layout, system.band.filter(batch.state)).to_arrays()
-        data = unchecked_slice(kept, system.grid.box, system.matter.with_values(own))
-        result = project(data, filter=self.recipe.filter)
-        status = tuple(UNSOLVED if reason else RUNNING for reason in result.reason)
-        state = system.start(to_state(result.slice))
+        kept = stepper.cleaned(batch.state)
+        arrays = State(system.layout, kept).to_arrays()
+        data = unchecked_slice(arrays, system.grid.box, system.matter.with_values(own))
+        result, failed = solve_members(data, self.recipe.filter, self.removes_momentum)
+        status = tuple(UNSOLVED if has_failed else RUNNING for has_failed in failed)
+        state = system.start(to_state(result.slice)) + (batch.state - kept)
         return replace(batch, state=state, status=status, reason=result.reason)

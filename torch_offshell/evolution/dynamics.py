@@ -43,8 +43,10 @@ class Ending(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """One step from the times `t`: the diagnostics around it, and who reached a report time."""
+    """One step of some `members` from their `state` at the times `t`, with the diagnostics."""
 
+    members: Indices
+    state: Tensor
     t: Array
     size: Array
     before: Table
@@ -88,7 +90,7 @@ class Dynamics(Protocol):
         Those that change slowly are needed only if `probe`, and the `columns` only if `report`.
         """
 
-    def greet(self, first: Table) -> Verdict:
+    def greet(self, first: Table, instant: Any, given: Tensor) -> Verdict:
         """Return, from the first slices' diagnostics, who ends at once and what to remember."""
 
     def guesses(self) -> list[Extrapolator]:

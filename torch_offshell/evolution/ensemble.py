@@ -10,23 +10,32 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution import schedule
-from torch_offshell.evolution.advice import doubts, require_thin_axes_uniform, warn
-from torch_offshell.evolution.assembly import Function, Recipe, Shift, Slicing, try_out
+from torch_offshell.evolution.advice import doubts, warn
+from torch_offshell.evolution.assembly import (
+    Function,
+    Recipe,
+    Shift,
+    Slicing,
+    require_runnable,
+    try_out,
+)
 from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.closures import Closures
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.gradients import Tape
 from torch_offshell.evolution.grid_choice import accuracy_and_chooser
 from torch_offshell.evolution.mixed_grids import common_shape, on_grid, own_fields, with_fields
-from torch_offshell.evolution.trust import trusted_until, with_shortfalls
+from torch_offshell.evolution.trust import Circumstances, trusted_until, with_doubts
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.band import PAPER_FILTER
 from torch_offshell.numerics.spectral.grid import Shape
 from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.observables.clashes import warn_of_clashes
 from torch_offshell.relativity.laws import LawFunction
 from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.part import FINISHED, RUNNING
 from torch_offshell.relativity.slices.slice import Slice, origin_of, to_state, unchecked_slice
 
@@ -41,7 +50,7 @@ class Evolution:
         final: Each member's last good slice.
         t_final: The time of that slice, (member,).
         status: `finished`, `collapsed`, `unstable` or `unsolved` for each member.
-        reason: What was seen and what to try, for each member that ended early.
+        reason: What was seen and what to try, for each member that ended early or is not trusted.
         t_trusted: The time until which each member can be believed, (member,).
     """
 
@@ -94,7 +103,8 @@ def evolve(
 ) -> Evolution:
     """Evolve every member of `data` from t = 0 to `t_end`, on the device that holds it.
 
-    `dt` is the largest step and the time between reports. `law` defaults to `decay(0.4)`.
+    `dt` is the largest step and the time between reports. `law` defaults to `dilution()` with
+    matter and for exact solutions, and else to `decay(0.4)`.
     `slicing` and `shift` are names or functions of a `Geometry`, and default to the data's own.
     `observe` names further columns of `norms`, and may map each to a formula or to such a function.
     With `n="auto"` each member chooses its grids, and `final` is on one that holds them all.
@@ -130,6 +140,8 @@ def evolve(
         observe=observe if isinstance(observe, Mapping) else {name: name for name in names},
         until=until,
     )
+    own = dict.fromkeys(data.fields, "a field") | dict.fromkeys(data.matter.values, "a parameter")
+    warn_of_clashes(own, recipe.observe, {"until": until})
     closures = Closures()
     watched = recipe.stepper(data.n, times, watch=closures.watch)
     system, grid = watched.system, watched.system.grid
@@ -146,7 +158,8 @@ def evolve(
     first = watched.at_start(state[:, :1], np.arange(1))
     try_out(watched, first)
     with torch.no_grad():
-        require_thin_axes_uniform(system.stage(state))
+        for chunk in chunks[len(data) == 1 :]:
+            require_runnable(watched.at_start(state[:, chunk[0] : chunk[-1] + 1], chunk))
         warn(doubts(watched, first))
     closures.seal()
     is_tracked = torch.is_grad_enabled() and bool(state.requires_grad or closures.tensors)
@@ -164,14 +177,17 @@ def evolve(
     fields = torch.cat([on_grid(batch, common_shape(batches)) for batch in batches], dim=1)
     reasons = [reason for batch in batches for reason in batch.reason]
     on_host = {name: column.detach().cpu().numpy() for name, column in norms.items()}
+    side = max((data.box[axis] for axis in range(3) if fields.shape[2 + axis] > 1), default=0)
+    methods = np.full(len(data), METHODS.spelling(method))
+    given = Circumstances(methods, np.full(len(data), side), bool(chooser), accuracy)
     return Evolution(
         t=to_device(times, state),
         norms=norms,
         final=unchecked_slice(State(system.layout, fields).to_arrays(), data.box, data.matter),
         t_final=to_device(np.concatenate([batch.t for batch in batches]), state),
         status=tuple(FINISHED if s == RUNNING else s for batch in batches for s in batch.status),
-        reason=tuple(with_shortfalls(reasons, times, on_host, accuracy)),
-        t_trusted=to_device(trusted_until(times, on_host, recipe.imposes_law, data.box), state),
+        reason=tuple(with_doubts(reasons, times, on_host, given)),
+        t_trusted=to_device(trusted_until(times, on_host, given), state),
     )
 
 

@@ -119,7 +119,7 @@ class _Dynamics:
         finite = to_host(instant.packed[0].flatten(1).isfinite().all(1))
         return {"pace": np.zeros(len(finite)), "finite": finite}
 
-    def greet(self, first: Table) -> Verdict:
+    def greet(self, first: Table, instant: object, given: Tensor) -> Verdict:
         return Verdict({}, {})
 
     def guesses(self) -> list[Extrapolator]:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import unknown
+from torch_offshell.names import names
 from torch_offshell.numerics.formulas.formula import Formula, Scope, as_formula
 from torch_offshell.observables.observable import Probe
-from torch_offshell.relativity.gauges.gauge import SLICINGS, Gauge
+from torch_offshell.relativity.gauges.gauge import SLICINGS
+from torch_offshell.relativity.gauges.prescribed import GivenLapse
 from torch_offshell.relativity.laws import Law
 from torch_offshell.relativity.stage import Stage
 
@@ -21,8 +23,8 @@ class FormulaLaw(Law):
     of_m: Formula | None
 
     def _scopes(self, constraints: Tensor, stage: Stage) -> tuple[Scope, Scope]:
-        names = dict(zip(("H", "Mx", "My", "Mz"), constraints, strict=True))
-        return Probe(stage, names).scope(), Probe(stage, names | {"M": constraints[1:]}).scope()
+        given = dict(zip(("H", "Mx", "My", "Mz"), constraints, strict=True))
+        return Probe(stage, given).scope(), Probe(stage, given | {"M": constraints[1:]}).scope()
 
     def rates(self, constraints: Tensor, stage: Stage) -> Tensor:
         """Evaluate the formulas. `M` stands for all three components at once."""
@@ -43,13 +45,14 @@ class FormulaLaw(Law):
                 formula.checked(scope)
 
 
-class FormulaLapse(Gauge):
+class FormulaLapse(GivenLapse):
     """Sets the lapse to a formula's value."""
 
     is_recordable = True
 
     def __init__(self, text: str) -> None:
         self._formula = as_formula("slicing", text)
+        self.reads_slice = bool(self._formula.names - {*names("symbol")})
 
     def prescribe(self, stage: Stage) -> Tensor:
         """Evaluate the formula."""

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution.batch import Table
-from torch_offshell.evolution.trust import LEAST_ACCURACY
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.grid import Shape, as_shape
 from torch_offshell.numerics.spectral.tails import beyond
+from torch_offshell.relativity.scales import ROUND_OFF
 
 DEFAULT_ACCURACY = 1e-6
 
@@ -24,6 +24,8 @@ _REFINE, _REPEAT, _LEAP, _COARSEN = 0.1, 1.0, 10.0, 1e-3
 """In accuracies: the truncation past which the next interval is done more finely, the last is done
 again, and two modes are added at once; and the size below which modes are given up."""
 
+_FLAT = 1e-2
+"""An axis along which no mode is larger, in accuracies, has only round-off."""
 _OUTSIDE = 0.014
 """The violation outside the band that a law allows, as a share of that inside."""
 
@@ -55,10 +57,13 @@ class GridChooser:
         """
         highest = []
         for dim in (-3, -2, -1):
-            modes = torch.fft.rfft(fields.movedim(dim, -1), norm="forward").flatten(1, 2)
+            lines = fields.movedim(dim, -1)
+            modes = torch.fft.rfft(lines - lines[..., :1], norm="forward").flatten(1, 2)
             squares = modes.real.square() + modes.imag.square()
             sizes = (2 * squares.amax(1).sqrt() / scales[:, None]).amax(0)[1:]
-            is_flat = fields.shape[dim] == 1 or (may_flatten and not (sizes > 1e-15).any())
+            is_flat = fields.shape[dim] == 1 or (
+                may_flatten and not (sizes > _FLAT * self.accuracy).any()
+            )
             needed = (sizes > _REFINE * self.accuracy).nonzero().flatten().tolist()
             highest.append(None if is_flat else max(needed, default=0) + 1)
         rungs = self._rungs(as_shape([1 if mode is None else 2 for mode in highest]))
@@ -123,4 +128,4 @@ def accuracy_and_chooser(
         raise InputError(f"max_n must be a whole number, {2 * removed + 4} or more, not {max_n}.")
     accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
     # A grid that was refined for round-off would only gather more of it.
-    return accuracy, GridChooser(max(accuracy, LEAST_ACCURACY), max_n, removed)
+    return accuracy, GridChooser(max(accuracy, ROUND_OFF), max_n, removed)

@@ -98,7 +98,7 @@ def advance_under_review(
 def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
     instant = dynamics.instant(dynamics.cleaned(batch.state), batch.members, batch.t, {})
     first = dynamics.measure(instant, probe=False, report=True)
-    endings, memory, _ = dynamics.greet(first)
+    endings, memory, _ = dynamics.greet(first, instant, batch.state)
     row = _row(memory | first, no_effort(len(batch.members)))
     started = replace(batch, state=instant.packed, step=0, memory=batch.memory | memory)
     return _ended(started, endings), {name: row[name][:, None] for name in dynamics.columns}
@@ -106,6 +106,9 @@ def _measure_start(dynamics: Dynamics, batch: Batch) -> tuple[Batch, Table]:
 
 def _row(diagnostics: Table, effort: Table) -> Table:
     observed = {k.removeprefix(OBSERVED): v for k, v in diagnostics.items() if OBSERVED in k}
+    if "defect" in diagnostics:
+        measured = np.maximum(diagnostics["defect"], diagnostics["removed"])
+        observed["unresolved"] = np.fmin(diagnostics["unresolved"], measured)
     return diagnostics | effort_columns(effort) | observed
 
 
@@ -113,7 +116,8 @@ def _ended(batch: Batch, endings: dict[int, Ending]) -> Batch:
     status, reason = list(batch.status), list(batch.reason)
     for position, ending in endings.items():
         if status[position] == RUNNING:
-            status[position], reason[position] = ending
+            status[position] = ending.status
+            reason[position] = f"{ending.reason} {reason[position]}".strip()
     return replace(batch, status=tuple(status), reason=tuple(reason))
 
 
@@ -187,7 +191,8 @@ class _Leg:
         self._current, self._steps_taken = stepped.end, self._steps_taken + 1
         probe, before = self._steps_taken % _PROBE_INTERVAL == 0, flight.diagnostics
         after = before | dynamics.measure(self._current, probe, report=bool(landed.any()))
-        attempt = Attempt(t, size, before, after, stepped, landed, flight.memory)
+        members = self._batch.members[flight.positions]
+        attempt = Attempt(members, state, t, size, before, after, stepped, landed, flight.memory)
         endings, flight.memory, rejected = dynamics.judge(attempt)
         accepted = np.ones(len(t), dtype=bool) if rejected is None else ~rejected
         for index, ending in endings.items():
@@ -224,6 +229,7 @@ class _Leg:
         batch = replace(
             Batch.start(self._batch.members[positions], torch.stack(good, dim=1)),
             t=flight.t[indices],
+            reason=tuple(self._batch.reason[position] for position in positions),
             memory=select(flight.memory, indices),
         )
         endings = {i: self._endings[p] for i, p in enumerate(positions) if p in self._endings}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_offshell.evolution import solvability
 from torch_offshell.evolution.inspection import constraint_norms
+from torch_offshell.evolution.solvability import Shortfall
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.numerics.spectral.grid import l2_norm, mean
 from torch_offshell.relativity.correction.correction import Correction
@@ -35,7 +36,7 @@ class Projection:
         moved_g: The largest change of a component of g_ab.
         moved_K: The largest change of a component of K_ab.
         history: For each member, (L2 H, L2 M) at the start and after each Newton step.
-        reason: For each member with matter that has no solution, why not. It is otherwise empty.
+        reason: For each member whose constraints are not met, why not. It is otherwise empty.
     """
 
     slice: Slice
@@ -49,19 +50,30 @@ class Projection:
     reason: tuple[str, ...] = ()
 
 
-def project(data: Slice, *, filter: int = 0, gradients: bool = False) -> Projection:
+def project(
+    data: Slice, *, filter: int = 0, gradients: bool = False, remove_momentum: bool = False
+) -> Projection:
     """Move each member onto the constraint surface, as far as the grid and the geometry allow.
 
     The matter's fields stay as they are. With matter a flat guess will do: the mean of K is found
     first, with the sign that it has, or expanding if it has none.
 
     `filter` is the number of highest frequencies that the change leaves alone. With `gradients`,
-    the new slice can be differentiated with respect to the data.
+    the new slice can be differentiated with respect to the data. With `remove_momentum`, the
+    matter is set moving at the uniform velocity that leaves it no net momentum.
     """
-    remaining, histories, states, reasons = [], [], [], []
+    return solve_members(data, filter, remove_momentum, gradients)[0]
+
+
+def solve_members(
+    data: Slice, filter: int, remove_momentum: bool, gradients: bool = False
+) -> tuple[Projection, list[bool]]:
+    """Do `project`, and say which members are so far from a solution that they cannot evolve."""
+    remaining, histories, states, reasons, failed = [], [], [], [], []
     with torch.set_grad_enabled(gradients):
         for first in each_member(data, filter):
-            stage, history, reason = _solve(first)
+            stage, history, (reason, has_failed) = _solve(first, remove_momentum)
+            failed.append(has_failed)
             remaining.append(_what_remains(first, stage))
             histories.append(tuple(history))
             states.append(stage.packed)
@@ -73,7 +85,7 @@ def project(data: Slice, *, filter: int = 0, gradients: bool = False) -> Project
     moved = moved_g, moved_K
     return Projection(
         projected, l2_h, l2_m, obstruction, truncation, *moved, tuple(histories), tuple(reasons)
-    )
+    ), failed
 
 
 @torch.no_grad()
@@ -89,21 +101,25 @@ def _norms(stage: Stage) -> tuple[float, float]:
     return l2_h, l2_m
 
 
-def _solve(stage: Stage) -> tuple[Stage, list[tuple[float, float]], str]:
+def _solve(
+    stage: Stage, removes_momentum: bool
+) -> tuple[Stage, list[tuple[float, float]], Shortfall]:
     """Take damped Newton steps on one member until they stop paying."""
-    history, has_matter = [_norms(stage)], bool(stage.system.kinds)
-    if has_matter:
+    history = [_norms(stage)]
+    at_rest = solvability.without_net_momentum if removes_momentum else lambda stage: stage
+    if stage.system.kinds:
+        stage = at_rest(stage)
         if reason := solvability.before_newton(stage):
-            return stage, history, reason
+            return stage, history, Shortfall(reason, True)
         stage = solvability.with_mean_expansion(stage)
     while len(history) <= _MAX_STEPS and (better := _improve(stage)):
-        stage = better
+        stage = at_rest(better)
         history.append(_norms(stage))
     if stage.packed.requires_grad:
         # The derivative converges a step after the value, so take one more for it alone.
         step = _newton_step(stage)
         stage = stage.with_geometry(stage.curvature.fields + (step - step.detach()))
-    return stage, history, solvability.after_newton(stage) if has_matter else ""
+    return stage, history, solvability.after_newton(stage)
 
 
 def _newton_step(stage: Stage) -> Tensor:
@@ -115,10 +131,12 @@ def _newton_step(stage: Stage) -> Tensor:
 
 
 def _improve(stage: Stage) -> Stage | None:
+    # A change of K_ab does k0 times as much to M_a, and K times as much to H.
+    weight = (1 + stage.mean_K.square().item() / stage.lowest_k_squared.item()) ** 0.5
+
     def violation(of: Stage) -> Tensor:
-        has_matter = stage.system.kinds
-        kept = solvability.removable(of) if has_matter else of.system.band.filter(of.constraints)
-        return l2_norm(kept)
+        H, M = solvability.removable(of, keeps_mean=not stage.system.kinds)
+        return torch.hypot(l2_norm(H), weight * l2_norm(M))
 
     before, step = violation(stage), _newton_step(stage)
     for halving in range(_HALVINGS):

@@ -68,7 +68,8 @@ class Regridding:
         state, step = torch.cat([self._fields[place] for place in places], dim=1), self._batch.step
         memory = select(self._memory, places) if step >= 0 else {}
         part = Batch.start(self._batch.members[places], state)
-        return replace(part, step=step, t=self._t[places], memory=memory)
+        reason = tuple(self._reason[place] for place in places)
+        return replace(part, step=step, t=self._t[places], reason=reason, memory=memory)
 
     def _review(self, places: Indices, shape: Shape, arrival: Arrival) -> Mask:
         """Keep each member's interval, unless it must be done again. Return who changes grid."""

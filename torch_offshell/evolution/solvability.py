@@ -4,18 +4,28 @@ The box has no boundary, so the expansion must balance the mean energy, and the 
 to zero unless gravitational waves carry the opposite.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import SPACE, l2_norm
+from torch_offshell.numerics.spectral.grid import SPACE, l2_norm, variation
 from torch_offshell.observables.observable import Probe
 from torch_offshell.observables.violation import mean_squares
+from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Stage
 
 _NET_MOMENTUM = 1e-3
 """The largest mean of M_a that is let pass, as a fraction of the matter's r.m.s. momentum."""
 
-_SOLVED, _ROUND_OFF = 1e-6, 1e-12
+_SOLVED, _ROUND_OFF = 1e-6, 1e-14
+
+
+class Shortfall(NamedTuple):
+    """Why the constraints are not met, if they are not, and whether that ends the member."""
+
+    reason: str
+    is_fatal: bool
 
 
 def _balanced_square(stage: Stage) -> Tensor:
@@ -26,7 +36,7 @@ def _balanced_square(stage: Stage) -> Tensor:
 def before_newton(stage: Stage) -> str:
     """Return why no expansion can balance this slice, if none can."""
     at = Probe(stage)
-    if _balanced_square(stage) >= -_ROUND_OFF * mean_squares(at).curvature:
+    if _balanced_square(stage) >= -100 * _ROUND_OFF * mean_squares(at).curvature:
         return ""
     if (energy := at["mean_energy"].item()) < 0:
         return (
@@ -50,29 +60,83 @@ def _proper(stage: Stage, vector: Tensor) -> Tensor:
     return vector * stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2).sqrt().view(3, 1, 1, 1, 1)
 
 
-def removable(stage: Stage) -> Tensor:
-    """Return the violation within the band, in one dimension, and without the mean of M_a."""
+def removable(stage: Stage, keeps_mean: bool = False) -> tuple[Tensor, Tensor]:
+    """Return H and the proper M_a within the band, by default without the mean of M_a."""
     H, M = stage.system.band.filter(stage.constraints).split([1, 3])
-    return torch.cat([H, _proper(stage, M - M.mean(SPACE, keepdim=True))])
+    return H, _proper(stage, M if keeps_mean else M - M.mean(SPACE, keepdim=True))
 
 
-def after_newton(stage: Stage) -> str:
-    """Return why the violation that remains is not small, if it is not."""
-    assert stage.densities is not None, "There is matter."
-    size = mean_squares(Probe(stage)).terms_of_h.sqrt()
-    noise = _ROUND_OFF * max(stage.grid.shape) ** 2 * stage.curvature.lowest_k_squared
-    source = _proper(stage, stage.system.matter.kappa * stage.densities[1:])
-    unbalanced = l2_norm(_proper(stage, stage.constraints[1:].mean(SPACE, keepdim=True)))
-    momentum, net = l2_norm(source), unbalanced.minimum(l2_norm(source.mean(SPACE, keepdim=True)))
-    if net > _NET_MOMENTUM * momentum + 1e-3 * _SOLVED * size + noise:
-        return (
-            f"The constraints have no solution: the matter has a net momentum, "
-            f"{(net / momentum).item():.2g} of its r.m.s., which nothing can balance on a torus. "
-            "Make the momentum density sum to zero."
+def without_net_momentum(stage: Stage) -> Stage:
+    """Boost the matter by the uniform velocity at which, to first order, ⟨M_a⟩ vanishes."""
+    system, g = stage.system, stage.curvature.g
+    if not system.matter_layout.size:
+        return stage
+    velocities = system.grid.identity(3).view(3, 3, 1, 1, 1, 1).expand(3, *g[:3].shape)
+    boosts = [
+        State.of(system.matter_layout, g[0], (kind.boost(stage, v) for kind in system.kinds))
+        for v in velocities
+    ]
+    boosts = [State(boost.layout, system.band.filter(boost.packed)) for boost in boosts]
+    effects = [stage.add_matter_tangent(0 * g[:4], 0 * g, boost)[1:] for boost in boosts]
+    response = stage.mean(torch.stack(effects, dim=1)).view(3, 3)
+    velocity = (
+        torch.linalg.pinv(response, rtol=_SOLVED) @ -stage.mean(stage.constraints[1:]).flatten()
+    )
+    change = State(system.matter_layout, torch.stack([b.packed for b in boosts], dim=-1) @ velocity)
+    return system.stage(stage.stored.added(change).packed, stage.members)
+
+
+def after_newton(stage: Stage) -> Shortfall:
+    """Judge each constraint beside the variation of its own terms, down to their round-off."""
+    curvature, grid, has_matter = stage.curvature, stage.grid, stage.densities is not None
+    squares, top = mean_squares(Probe(stage)), max(grid.shape) * stage.lowest_k_squared.sqrt()
+    sources = (
+        0 * stage.constraints
+        if stage.densities is None
+        else stage.densities * stage.system.couplings
+    )
+    of_h = torch.stack(
+        [
+            curvature.local.trace_K.square(),
+            curvature.local.K_squared,
+            curvature.ricci[1],
+            sources[0],
+        ]
+    )
+    slopes = grid.gradient(curvature.local.momentum_flux, centred=True)
+    momentum = _proper(stage, sources[1:])
+    terms = {
+        "H": l2_norm(variation(of_h)),
+        "M": l2_norm(_proper(stage, slopes.square().sum(1).sqrt())) + l2_norm(momentum),
+    }
+    size = squares.terms_of_h.sqrt()
+    whole = {"H": size, "M": squares.terms_of_m.sqrt()}
+    noise = {
+        "H": _ROUND_OFF * (10 * size + top * top),
+        "M": _ROUND_OFF * top * (size.sqrt() + stage.lowest_k_squared.sqrt()),
+    }
+    net = l2_norm(_proper(stage, stage.constraints[1:].mean(SPACE, keepdim=True)))
+    of_matter = net.minimum(l2_norm(momentum.mean(SPACE, keepdim=True)))
+    if of_matter > _SOLVED * l2_norm(momentum) + noise["M"]:
+        share = (of_matter / l2_norm(momentum)).item()
+        verdict = "have no solution" if share > _NET_MOMENTUM else "are not quite met"
+        return Shortfall(
+            f"The constraints {verdict}: the matter has a net momentum, {share:.2g} of its r.m.s., "
+            "which nothing can balance on a torus. Take it out with --remove-momentum.",
+            bool(share > _NET_MOMENTUM and of_matter > 1e-3 * _SOLVED * whole["M"]),
         )
-    if not (left := l2_norm(removable(stage))) <= _SOLVED * size + noise:
-        return (
-            f"No solution of the constraints was found: Newton's method stalled at "
-            f"{(left / size).item():.2g} of their terms. Try a larger --n, or a better guess."
-        )
-    return ""
+    parts = zip(terms, removable(stage, keeps_mean=True), removable(stage), strict=True)
+    for name, left, varying in parts:
+        if not (norm := l2_norm(left)) <= _SOLVED * terms[name] + noise[name]:
+            is_uniform = l2_norm(left.mean(SPACE, keepdim=True)) > 0.9 * norm
+            cause = (
+                "What is left is uniform, and the geometry does not respond to it"
+                if is_uniform
+                else "Start from a guess that is nearer, such as a flat metric and a uniform K"
+            )
+            return Shortfall(
+                f"The constraints are not met: Newton's method stalled with {name} at "
+                f"{(norm / whole[name]).item():.2g} of its terms. {cause}.",
+                has_matter and not l2_norm(varying) <= _SOLVED * whole[name] + 100 * noise[name],
+            )
+    return Shortfall("", False)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_offshell.evolution import step_control, termination
 from torch_offshell.evolution.batch import Indices, Table
+from torch_offshell.evolution.diagnosis import Diagnosis
 from torch_offshell.evolution.diagnostics import RECORDED, TAILS, Monitor
 from torch_offshell.evolution.dynamics import Attempt, Verdict
 from torch_offshell.numerics.device import Array, to_device, to_host
@@ -23,15 +24,14 @@ from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.numerics.spectral.grid import variation
 from torch_offshell.observables.columns import Columns
 from torch_offshell.relativity.methods.method import Opening, Outcome, Stride
-from torch_offshell.relativity.scales import field_scales
+from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Selection, Stage
 from torch_offshell.relativity.system import System
 
 _FIELD_BYTES, _HISTORY_BYTES = 100, 220
-_SELECTED = {"first_volume": "volume", "began_solved": "began_solved", "began_exact": "began_exact"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stepper:
     """A system with its scheme and what is recorded of it. `dynamics.py` describes the methods.
 
@@ -57,7 +57,7 @@ class Stepper:
     @property
     def columns(self) -> tuple[str, ...]:
         """What is recorded."""
-        return (*RECORDED, *self.observables.names, *["step_error"] * bool(self.accuracy))
+        return (*RECORDED, *self.observables.names)
 
     def expected_stages(self, first: int = 0) -> int:
         """Guess the stages from a report time to the end, as if light crossed at unit speed."""
@@ -74,12 +74,12 @@ class Stepper:
         size, scheme = self.system.layout.size, self.scheme
         # RK4 in vacuum sets the base. Each further stage has its slope and its solves' history.
         history = _HISTORY_BYTES * (len(scheme.nodes) - 4) * self.system.method.solves_in_stages
-        slopes = 8 * (size + 4) * (scheme.slopes_held + 2 * bool(self.accuracy))
+        slopes = 8 * (size + 4) * scheme.slopes_held
         return WORKING_BYTES_PER_POINT + _FIELD_BYTES * (size - 12) + slopes + history
 
     @cached_property
     def _monitor(self) -> Monitor:
-        return Monitor(self.system, self.scheme, self.observables, self.knows_error)
+        return Monitor(self.system, self.scheme, self.observables, self.knows_error, self.accuracy)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -102,12 +102,8 @@ class Stepper:
 
     def selection(self, members: Indices, memory: Table, like: Tensor) -> Selection:
         """Return these members, with what the equations need of their memory."""
-        first = {
-            name: to_device(memory[key], like).view(-1, 1, 1, 1)
-            for name, key in _SELECTED.items()
-            if key in memory and memory[key].any()
-        }
-        return Selection(to_device(members, like, torch.int64), self.ensemble_size, **first)
+        volume = to_device(memory["volume"], like).view(-1, 1, 1, 1) if "volume" in memory else None
+        return Selection(to_device(members, like, torch.int64), self.ensemble_size, volume)
 
     def measure(self, instant: Stage, probe: bool, report: bool) -> Table:
         """Return the diagnostics."""
@@ -117,12 +113,13 @@ class Stepper:
             diagnostics["asked_pace"] = self.substeps * np.maximum(pace, 1 / self.dt)
         return diagnostics
 
-    def greet(self, first: Table) -> Verdict:
+    def greet(self, first: Table, instant: Stage, given: Tensor) -> Verdict:
         """End those that meet `until` from the start."""
         count = len(first["pace"])
         met = termination.conditions_met(first, np.ones(count, dtype=bool), self.observables)
         memory = termination.first_memory(first) | {name: first[name] for name in TAILS}
-        return Verdict(met, memory | (step_control.first_memory(count) if self.accuracy else {}))
+        memory["removed"] = self._monitor.removed(instant, given)
+        return Verdict(met, memory | step_control.first_memory(count))
 
     def guesses(self) -> list[Extrapolator]:
         """Return an extrapolator for each stage."""
@@ -141,24 +138,32 @@ class Stepper:
 
     def step(self, opening: Opening, size: Array, end: Array, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
-        stride = Stride(self.scheme, size, end, bool(self.accuracy) and not torch.is_grad_enabled())
+        stride = Stride(self.scheme, size, end)
         return self.system.method.step(opening, stride, guesses)
 
     def judge(self, attempt: Attempt) -> Verdict:
         """Return who fails or meets `until`, and whose step was not accurate enough."""
         review = termination.Review(attempt, self.system, self.dt)
         endings = termination.conditions_met(attempt.after, attempt.landed, self.observables)
-        endings |= review.failures()
+        for place in np.flatnonzero(review.failed).tolist():
+            endings[place] = Diagnosis(review, place, self.instant).ending()
         memory = review.memory | _latest_tails(attempt)
+        stepped = attempt.stepped
+        differences = (
+            to_host(stepped.end.evaluate(self._differences, stepped.slopes)) * attempt.size
+        )
         if self.accuracy is None:
-            return Verdict(endings, memory)
-        sizes = to_host(attempt.stepped.differences / attempt.stepped.end.evaluate(field_scales))
-        error = self.scheme.error(*sizes.max(axis=1))
+            error = self.scheme.error_estimate(*differences).max(axis=0)
+            return Verdict(endings, memory | {"step_error": memory["step_error"] + error})
+        error = self.scheme.error_bound(*differences).max(axis=0)
         control = step_control.control(attempt, error, self.accuracy, self.scheme.order, self.dt)
         rejected = control.rejected & ~review.is_hopeless
         memory = {k: np.where(rejected, attempt.memory[k], column) for k, column in memory.items()}
         endings = {index: ending for index, ending in endings.items() if not rejected[index]}
         return Verdict(endings, memory | control.memory, rejected)
+
+    def _differences(self, stage: Stage, slopes: Tensor) -> Tensor:
+        return Scales(stage, self.accuracy).of_step(slopes)
 
 
 def _latest_tails(attempt: Attempt) -> Table:

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import xarray
 
 Columns = Mapping[str, NDArray[Any]]
+_NUMBER = "member's number"
+"""No parameter can have this name."""
 
 
 def to_dataset(
@@ -27,8 +29,11 @@ def to_dataset(
     who = {name: members[name] for name in ("method", *parameters)}
     varying = [name for name, column in who.items() if len(set(column.tolist())) > 1]
     variables: dict[str, Any] = {name: (("member", "t"), column) for name, column in norms.items()}
-    for name in members.keys() - {*who, "member"}:
-        variables[f"final_{name}" if name in norms else name] = "member", members[name]
+    for name in sorted(members.keys() - {*who, "member"}):
+        title = name
+        while title in variables or (title != name and title in members):
+            title = f"final_{title}"
+        variables[title] = "member", members[name]
     coordinates = {k: ("member", v) if k in varying else v[0] for k, v in who.items()}
     attributes = {"study": tomli_w.dumps(settings)}
     dataset = xarray.Dataset(variables, {"t": t, **coordinates}, attributes)
@@ -37,8 +42,8 @@ def to_dataset(
     numbers = np.asarray(members["member"])
     if not len(points) == len(numbers) == size:
         return dataset.assign_coords(member=numbers)
-    dataset = dataset.assign_coords(number=("member", numbers))
+    dataset = dataset.assign_coords({_NUMBER: ("member", numbers)})
     if len(varying) == 1:
-        return dataset.swap_dims(member=varying[0]).rename(number="member")
+        return dataset.swap_dims(member=varying[0]).rename({_NUMBER: "member"})
     unstacked = dataset.set_index(member=varying).unstack("member")
-    return unstacked.rename(number="member").transpose(*varying, "t")
+    return unstacked.rename({_NUMBER: "member"}).transpose(*varying, "t")

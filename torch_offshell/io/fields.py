@@ -11,7 +11,7 @@ import torch
 from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.mixed_grids import on_grid
 from torch_offshell.io.files import replacing, write_text
-from torch_offshell.io.slices.native import description
+from torch_offshell.io.slices.native import RENAMED, description, stored_name
 from torch_offshell.io.xdmf import xdmf
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Selection
@@ -36,7 +36,8 @@ class Ensemble(NamedTuple):
 
 def write_fields(path: Path, ensemble: Ensemble) -> None:
     """Write each member's latest slice as one slice file, a chunk at a time."""
-    attributes, parameters = description(ensemble.system.grid.box, ensemble.system.matter)
+    matter = ensemble.system.matter
+    attributes, parameters = description(ensemble.system.grid.box, matter)
     # Through a Python file, so that a full disk is an OSError and not HDF5's own failure.
     with replacing(path) as partial, partial.open("w+b") as file, h5py.File(file, "w") as output:
         output.attrs.update(attributes)
@@ -45,7 +46,9 @@ def write_fields(path: Path, ensemble: Ensemble) -> None:
             arrays = {name: a.numpy() for name, a in ensemble.state(batch).to_arrays().items()}
             for name, array in (arrays | {"t": batch.t}).items():
                 shape = ensemble.size, *array.shape[1:]
-                dataset = output.require_dataset(name, shape, np.float64)
+                dataset = output.require_dataset(
+                    stored_name(name, "offshell", matter), shape, np.float64
+                )
                 for member, values in zip(batch.members, array, strict=True):
                     dataset[member] = values
 
@@ -62,6 +65,9 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
         for suffix in field.suffixes
     ]
     names += ["H", "M_x", "M_y", "M_z"]
+    for scalar in system.matter.scalars:
+        if names.count(scalar) > 1:
+            names[layout.span(scalar, scalar).start] = RENAMED + scalar
     with h5py.File(path, "r+", locking=False) as output:
         for batch in ensemble.batches:
             packed = ensemble.state(batch).packed

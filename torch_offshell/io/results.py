@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_offshell.evolution.trust import trusted_until
+from torch_offshell.evolution.trust import Circumstances, trusted_until
+from torch_offshell.names import names
 
 if TYPE_CHECKING:
     import xarray
 
 Array = NDArray[np.float64]
 
-OUTCOMES = ("decay_rate_h", "decay_rate_m", "floor", "t_floor", "t_trusted")
+OUTCOMES = names("outcome")
 
 _FLOOR_SHARE = 0.5
 """A norm is on its floor once its part outside the band is this share of its part inside."""
@@ -98,8 +99,8 @@ def observables(run: Run) -> list[str]:
 
 def numeric_results(run: Run) -> list[str]:
     """Return the columns of the members that hold their results in numbers."""
-    names = list(run.members)
-    return ["t_final", *names[names.index("reason") + 1 :]]
+    columns = list(run.members)
+    return ["t_final", *columns[columns.index("reason") + 1 :]]
 
 
 def headline(run: Run) -> str:
@@ -139,10 +140,18 @@ def last_row(run: Run, column: str) -> Array:
     return run.norms[column][np.arange(len(last)), last]
 
 
+def circumstances(run: Run) -> Circumstances:
+    """Return the settings by which the members are trusted or not."""
+    is_auto, accuracy = run.settings["n"] == "auto", run.settings.get("accuracy")
+    sides = np.where(points(run) > 1, run.settings["box"], 0).max(axis=1)
+    return Circumstances(run.members["method"], sides, is_auto, accuracy)
+
+
 def outcomes(run: Run) -> dict[str, Array]:
     """Return the columns of `members.csv` that follow `reason`. docs/files.md defines them."""
     violation = np.hypot(run.l2_h, run.l2_m)
-    wave_number = np.pi * np.max(np.divide(points(run), run.settings["box"]), axis=1, keepdims=True)
+    counts = points(run) * (points(run) > 1)
+    wave_number = np.pi * np.max(counts / run.settings["box"], axis=1, keepdims=True)
     round_off = 1e-14 * wave_number**2
     on_floor, result = np.zeros_like(violation, dtype=bool), {}
     for which in "hm":
@@ -156,8 +165,7 @@ def outcomes(run: Run) -> dict[str, Array]:
     settled = np.logical_and.accumulate((on_floor | np.isnan(violation))[:, ::-1], axis=1)[:, ::-1]
     settled &= on_floor
     result["t_floor"] = np.where(settled.any(axis=1), run.t[settled.argmax(axis=1)], np.nan)
-    is_lawful = run.members["method"] != "free"
-    result["t_trusted"] = trusted_until(run.t, run.norms, is_lawful, run.settings["box"])
+    result["t_trusted"] = trusted_until(run.t, run.norms, circumstances(run))
     labels = itertools.takewhile(lambda name: name != "status", run.members)
     taken = set(labels)
     return result | {name: last_row(run, name) for name in observables(run) if name not in taken}

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
+from torch_offshell.names import names
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.observables.observable import Probe
 
-STANDARD = ("relative_h", "relative_m", "efolds", "mean_K", "mean_energy")
+STANDARD = names("standard")
 """What every run records, besides the diagnostics."""
 
 Column = Formula | Callable[[Probe], Tensor]
@@ -28,15 +29,15 @@ class Columns:
         """The recorded observables."""
         return (*STANDARD, *self.own)
 
-    def measure(self, at: Probe, names: Collection[str]) -> dict[str, Tensor]:
+    def measure(self, at: Probe, wanted: Collection[str]) -> dict[str, Tensor]:
         """Return those of these observables, or `until`, that exist, each (member,)."""
         own = {**self.own, "until": self.until} if self.until else self.own
-        values = {name: at[name].flatten() for name in names if name not in (*own, "until")}
-        if any(name in own for name in names):
+        values = {name: at[name].flatten() for name in wanted if name not in (*own, "until")}
+        if any(name in own for name in wanted):
             for name, column in own.items():
                 value = column(at.scope()) if isinstance(column, Formula) else column(at)
                 at.extra[name] = _one_number(name, value, at)
-            values |= {name: at.extra[name].flatten() for name in own if name in names}
+            values |= {name: at.extra[name].flatten() for name in own if name in wanted}
         return values
 
     def require_usable(self, at: Probe, finite: bool) -> None:
@@ -56,7 +57,7 @@ class Columns:
 def _one_number(name: str, value: Tensor | float, at: Probe) -> Tensor:
     like = at.stage.curvature.fields
     tensor, count = torch.as_tensor(value, dtype=like.dtype, device=like.device), like.shape[1]
-    if tensor.shape not in ((), (count,), (count, 1, 1, 1), (1, 1, 1, 1)):
+    if tensor.shape not in ((), (count,), (count, 1, 1, 1), (1, 1, 1), (1, 1, 1, 1)):
         raise InputError(
             f"{name} must be one number for each member, but it varies over the grid. Reduce it "
             "with mean, rms, std, min or max."

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.observables.observable import Probe, observable
+from torch_offshell.relativity.matter.cosmological_constant import CosmologicalConstant
+from torch_offshell.relativity.matter.kind import Variables
 
 
 @observable
@@ -20,9 +22,16 @@ def mean_energy(at: Probe) -> Tensor:
     return torch.zeros_like(stage.volume) if stage.densities is None else stage.mean(at["energy"])
 
 
+def _energy_of(at: Probe, is_constant: bool) -> Tensor:
+    """Return E of Λ, or of all else. Neither is found by subtracting the other."""
+    stage = at.stage
+    kinds = (k for k in stage.system.kinds if isinstance(k, CosmologicalConstant) == is_constant)
+    each = (kind.densities(Variables(stage, stage.curvature.g)) for kind in kinds)
+    return sum((found[0] for found in each if found is not None), torch.zeros_like(at["det_g"]))
+
+
 def _matter_energy(at: Probe) -> Tensor:
-    energy: Tensor = at["energy"] - at.look_up("Lambda") / at.stage.system.matter.kappa
-    return energy
+    return _energy_of(at, is_constant=False)
 
 
 @observable
@@ -46,7 +55,7 @@ def omega_matter(at: Probe) -> Tensor:
 @observable
 def omega_lambda(at: Probe) -> Tensor:
     """Ω of Λ."""
-    return _share(at, 2 * at.look_up("Lambda"))
+    return _share(at, 2 * at.stage.system.matter.kappa * at.stage.mean(_energy_of(at, True)))
 
 
 @observable

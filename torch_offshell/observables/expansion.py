@@ -34,14 +34,13 @@ def efolds(at: Probe) -> Tensor:
 @observable
 def shear_squared(at: Probe) -> Tensor:
     """A_ab A^ab, where A_ab is the trace-free part of K_ab."""
-    return at.stage.curvature.local.K_squared - at["trace_K"].square() / 3
+    return at.stage.curvature.ricci[3]
 
 
 @observable
 def ricci_scalar(at: Probe) -> Tensor:
     """The slice's own curvature R."""
-    curvature = at.stage.curvature
-    return curvature.constraints[0] - at["trace_K"].square() + curvature.local.K_squared
+    return at.stage.curvature.ricci[1]
 
 
 @observable

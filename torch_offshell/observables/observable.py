@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torch_offshell.names import TABLE
 from torch_offshell.numerics.formulas.formula import Scope
 from torch_offshell.numerics.formulas.spatial import coordinates, spatial_functions
 from torch_offshell.numerics.kernels.rules import Scalar
@@ -35,6 +36,7 @@ OBSERVABLES: Registry[Observable] = Registry("observable", __package__)
 def observable(function: Measure) -> Measure:
     """Register a function as the observable of its name."""
     OBSERVABLES.add(function.__name__, Observable(function))
+    TABLE["observable"][function.__name__] = "a built-in observable"
     return function
 
 
@@ -91,4 +93,4 @@ class Probe:
         scalars = (name for name, entry in OBSERVABLES.items() if not entry.rank)
         names = {*self.extra, *stage.system.values, *self._components, *scalars}
         names |= {*coordinates(stage.grid), "t", "kappa", "Lambda"}
-        return Scope(names, self.look_up, spatial_functions(stage.grid, stage.mean))
+        return Scope(names, self.look_up, spatial_functions(stage.system.band, stage.mean))

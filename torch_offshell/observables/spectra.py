@@ -20,18 +20,17 @@ def spectra(stage: Stage) -> dict[str, Array]:
         "fields": shell_spectrum(stage.curvature.fields),
     }
     if stage.system.matter_layout.size:
-        found["density_power"] = power_spectrum(Probe(stage)["density_contrast"], stage.grid)
+        found["density_power"] = power_spectrum(Probe(stage)["density_contrast"], stage.system.band)
     return {name: spectrum.cpu().numpy() for name, spectrum in found.items()}
 
 
 def pictures(stage: Stage) -> dict[str, Array]:
     """Return a `plane` of each field that is worth a look."""
     at, matter = Probe(stage), (field.name for field in stage.system.matter_layout.fields)
-    names = [*(name for name in matter if not name.endswith("_dot")), "trace_K", "det_g", "H"]
-    names += ["gxx", "gxy", *["alpha"] * (not stage.system.slicing.is_trivial)]
-    fields = {
-        name: at[name] if name in ("H", "trace_K", "det_g") else at.look_up(name) for name in names
-    }
+    fields = {name: stage.field(name) for name in matter if not name.endswith("_dot")}
+    fields |= {name: at[name] for name in ("trace_K", "det_g", "H") if name not in fields}
+    names = ["gxx", "gxy", *["alpha"] * (not stage.system.slicing.is_trivial)]
+    fields |= {name: at.look_up(name) for name in names}
     return {name: plane(field) for name, field in fields.items()}
 
 

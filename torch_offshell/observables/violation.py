@@ -41,7 +41,8 @@ def _squares(
 class MeanSquares(NamedTuple):
     """Means over the grid, each (member,), of the squares of H, M_a and their terms.
 
-    `curvature` is K_ab K^ab + 2κ |E|, which is not a square of H's dimension but has it.
+    `curvature` is K_ab K^ab + 2κ |E|, which is not a square of H's dimension but has it. `worst`
+    is no mean, but the largest violation at a point over the terms of H and k0² there.
     """
 
     h: Tensor
@@ -49,6 +50,7 @@ class MeanSquares(NamedTuple):
     terms_of_h: Tensor
     terms_of_m: Tensor
     curvature: Tensor
+    worst: Tensor
 
 
 def mean_squares(at: Probe) -> MeanSquares:
@@ -62,13 +64,16 @@ def mean_squares(at: Probe) -> MeanSquares:
         stage.curvature.fields, local.inverse, local.geodesic_rates, stage.constraints
     )
     of_h, curvature, h, m = mean(squares)
-    of_m = curvature * stage.curvature.lowest_k_squared
+    of_m = curvature * stage.lowest_k_squared
+    terms = squares[0] + stage.lowest_k_squared.square().view(-1, 1, 1, 1)
     if stage.densities is not None:
-        sources = mean((stage.densities * stage.system.couplings).square())
+        pointwise = (stage.densities * stage.system.couplings).square()
+        sources, terms = mean(pointwise), terms + pointwise[0]
         diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2).T
         of_h, of_m = of_h + sources[0], of_m + (diagonal * sources[1:]).sum(0)
         curvature = curvature + _root(sources[0])
-    return MeanSquares(h, m, of_h, of_m, curvature)
+    worst = ((squares[2] + squares[3]) / terms).detach().abs().flatten(1).amax(1).sqrt()
+    return MeanSquares(h, m, of_h, of_m, curvature, worst)
 
 
 def _root(square: Tensor) -> Tensor:

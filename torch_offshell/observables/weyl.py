@@ -16,20 +16,22 @@ def _raised(at: Probe, tensor: Tensor) -> Tensor:
 
 
 def electric(at: Probe) -> Tensor:
-    """E_ab, the trace-free part of R_ab + K K_ab - K_ac K^c_b - κ S_ab / 2."""
+    """E_ab, the trace-free part of R_ab + K A_ab / 3 - A_ac A^c_b - κ S_ab / 2."""
     stage, curvature = at.stage, at.stage.curvature
-    rate = curvature.local.geodesic_rates.chunk(2)[1]  # R_ab + K K_ab - 2 K_ac K^c_b
-    if stage.stress is not None:
-        rate = rate - stage.system.matter.kappa / 2 * stage.stress
-    K = unpack(curvature.K)
-    whole = unpack(rate) + (K[:, :, None] * _raised(at, K)).sum(1)
+    ricci, _, shear, _ = curvature.ricci
+    linear = ricci + curvature.local.trace_K * shear / 3
+    for kind in stage.system.kinds:
+        if (stress := kind.anisotropic_stress(stage)) is not None:
+            linear = linear - stage.system.matter.kappa / 2 * stress
+    A = unpack(shear)
+    whole = unpack(linear) - (A[:, :, None] * _raised(at, A)).sum(1)
     return whole - unpack(curvature.g) * (at.once(_inverse) * whole).sum((0, 1)) / 3
 
 
 def magnetic(at: Probe) -> Tensor:
     """B_ab, the symmetric part of ε_a^cd D_c K_db, with ε_xyz = sqrt(det g)."""
     stage, curvature = at.stage, at.stage.curvature
-    K = unpack(curvature.K)
+    K = unpack(curvature.ricci[2])  # The trace of K_ab drops out.
     Gamma = unpack(curvature.local.Gamma.unflatten(0, (6, 3)))  # Γ^e_cb as [c, b, e]
     # D_c K_db, without the term that is symmetric in c and d.
     DK = stage.grid.gradient(K) - torch.einsum("cbe...,de...->cdb...", Gamma, K)

@@ -12,6 +12,7 @@ from torch_offshell.relativity.riemann import (
     SECOND_DERIVATIVES,
     brief_terms,
     constraint_terms,
+    curvature_and_shear,
     geodesic_terms,
     local_terms,
     riemann_flux,
@@ -130,11 +131,10 @@ class Curvature:
         return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
 
     @cached_property
-    def lowest_k_squared(self) -> Tensor:
-        """The k² of the longest wave that fits in the box, (member,)."""
-        axes = self.grid.axes or range(3)
-        each = [self.mean_inverse[:, a, a] * (2 * torch.pi / self.grid.box[a]) ** 2 for a in axes]
-        return torch.stack(each).amin(0)
+    def ricci(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """R_ab, R, the trace-free part A_ab of K_ab, and A_ab A^ab."""
+        ricci, shear, scalars = curvature_and_shear(self.fields, *self._derivatives)
+        return ricci, scalars[0], shear, scalars[1]
 
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return the exact derivative of the discrete `constraints` along (δg, δK)."""

@@ -20,6 +20,7 @@ from torch_offshell.registry import Registry
 from torch_offshell.relativity.geometry import Geometry
 from torch_offshell.relativity.stage import Stage
 
+PAPERS_RATE = 0.4
 LawFunction = Callable[[Tensor, Tensor, Geometry], tuple[Tensor, Tensor]]
 
 
@@ -82,7 +83,7 @@ class Decay:
 
 
 def decay(
-    rate: Values = 0.4, rate_m: Values | None = None, *, per_efold: bool = False
+    rate: Values = PAPERS_RATE, rate_m: Values | None = None, *, per_efold: bool = False
 ) -> LawFunction:
     """Return the paper's law, ∂t H = -rate H and ∂t M_a = -rate_m M_a.
 
@@ -97,6 +98,28 @@ def decay(
         return law(clock * H, clock * M, geometry)
 
     return in_efolds if per_efold else law
+
+
+def dilution() -> LawFunction:
+    """Return a law with no unit of time, under which a violation never outgrows its terms.
+
+    An expansion dilutes a free H at the rate -2 ⟨α K⟩, and M_a at half that, which is as fast as
+    any of their terms can fall. To that the law adds the paper's rate in the units of the box:
+    0.4 times the frequency of the longest wave, which is 0 on a single point.
+    """
+
+    def law(H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+        stage = geometry._stage
+        expansion = stage.mean_alpha_K.clamp_max(0)
+        rate = PAPERS_RATE * stage.lowest_frequency
+        return (2 * expansion - rate) * H, (expansion - rate) * M
+
+    return law
+
+
+def default_law(has_matter: bool, is_exact: bool) -> str:
+    """Return the name of the law that holds where the user names no law and no rate."""
+    return "dilution" if has_matter or is_exact else "decay"
 
 
 def frozen() -> LawFunction:
@@ -138,7 +161,8 @@ def _with_two_rates(make: Callable[[Values, Values], LawFunction], default: floa
 
 
 LAWS: Registry[NamedLaw] = Registry("law")
-LAWS.add("decay", _with_two_rates(decay, 0.4))
+LAWS.add("decay", _with_two_rates(decay, PAPERS_RATE))
+LAWS.add("dilution", NamedLaw(dilution, {}))
 LAWS.add("efolds", _with_two_rates(partial(decay, per_efold=True), 4.0))
 LAWS.add("frozen", NamedLaw(frozen, {}))
 LAWS.add("diffusion", NamedLaw(diffusion, {"diffusivity": 0.1}))

@@ -102,6 +102,13 @@ class State:
             parts.append(value.expand(len(field.suffixes), *like.shape))
         return State(layout, torch.cat(parts))
 
+    def added(self, change: State) -> State:
+        """Return these fields, with a change of some of them."""
+        changed = {
+            field.name: self[field.name] + change[field.name] for field in change.layout.fields
+        }
+        return self.arranged(self.layout, **changed)
+
     def to_arrays(self) -> dict[str, Tensor]:
         """Return the fields as users and files hold them: full tensors, with the member first."""
         whole, arrays = self.arranged(self.layout.with_gauge()), {}

@@ -43,7 +43,7 @@ class Part:
         return {}
 
     def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
-        """Return a size (member,) for each of its fields, given those that `scales.py` defines."""
+        """Return a size (member,) for each of its fields, given those that `Scales` defines."""
         return {field.name: torch.ones_like(frequency) for field in self.fields}
 
     def speed(self, stage: Stage) -> Tensor | None:
@@ -57,3 +57,7 @@ class Part:
     def alarm_levels(self, stage: Stage) -> dict[str, Tensor]:
         """Return each alarm's level, (member,). It rings past 1, if it has also grown by half."""
         return {}
+
+    def fault(self, stage: Stage) -> Alarm | None:
+        """Say why it gives what is not finite on one member's finite fields, if it does."""
+        return None

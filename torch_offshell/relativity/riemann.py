@@ -197,3 +197,15 @@ def constraint_terms(
 ) -> list[Components]:
     """The constraints of `local_terms` alone."""
     return list(LocalGeometry(fields, gradient, second).constraints())
+
+
+@Kernel
+def curvature_and_shear(
+    fields: Components, gradient: Components, second: Components
+) -> list[Components]:
+    """R_ab, A_ab, and R with A_ab A^ab. None is a difference of terms of the size of K²."""
+    local, g = LocalGeometry(fields, gradient, second), symmetric(fields[:6])
+    shear = define(lambda a, b: local.K[a][b] - g[a][b] * local.trace_K / 3)
+    mixed = product(local.inverse, shear)
+    ricci = [local.ricci(a, b) for a, b in PAIRS]
+    return [ricci, store(shear), [local.R, abs(trace_of_product(mixed, mixed))]]

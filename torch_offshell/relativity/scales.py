@@ -1,4 +1,4 @@
-"""The size beside which an error in each field is judged, so that no unit matters."""
+"""The sizes beside which errors are judged, so that no unit and no other field's size matters."""
 
 import torch
 from torch import Tensor
@@ -7,24 +7,75 @@ from torch_offshell.numerics.spectral.grid import mean
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
 
+ROUND_OFF = 1e-13
+"""What spectral derivatives leave in a field over a run, as a share of its size."""
+_IN_SLOPES = 1e-15
+"""The round-off in a difference of slopes, as a share of the terms that they hold."""
+_EPSILON = torch.finfo(torch.float64).eps
+_NOISE_GROWTH = 500
+"""Noise that was asked for counts as round-off, which is this many times what one step leaves."""
+_USUAL_ACCURACY = 1e-4
 _DIAGONAL = [SLOTS[a][a] for a in range(3)]
 _ROWS, _COLUMNS = map(list, zip(*PAIRS, strict=True))
 
 
-def field_scales(stage: Stage) -> Tensor:
-    """Return a size for each component of the state, as (component, member).
+class Scales:
+    """Each field's size and its variation, as (component, member).
 
-    With l_a = sqrt(mean g_aa) and the frequency ω = sqrt(k0² + K_ab K^ab), they are l_a l_b for the
-    metric, ω l_a l_b for K_ab, the mean lapse for α, and that over l_a for β^a.
+    With l_a = sqrt(mean g_aa) and the frequency ω = sqrt(k0² + K_ab K^ab), the `sizes` are l_a l_b
+    for the metric, ω l_a l_b for K_ab, the mean lapse for α, and that over l_a for β^a. Each kind
+    of matter gives its own.
+
+    Fields that turn into each other form a group: the geometry with its gauge, and each kind of
+    matter. A group's variation is the largest r.m.s. of a component about its mean, over its size.
+    It is never less than that at which `accuracy` would ask for less than round-off.
     """
-    system, curvature = stage.system, stage.curvature
-    lengths = mean(curvature.g)[_DIAGONAL].abs().sqrt()
-    frequency = (curvature.lowest_k_squared + mean(curvature.local.K_squared)).abs().sqrt()
-    of_g = lengths[_ROWS] * lengths[_COLUMNS]
-    scales = {"g": of_g, "K": of_g * frequency}
-    if not system.has_trivial_gauge:
-        lapse = mean(stage.alpha).abs()
-        scales |= {"alpha": lapse[None], "beta": lapse / lengths}
-    for part in system.parts:
-        scales |= {name: s[None] for name, s in part.scales(stage, lengths, frequency).items()}
-    return torch.cat([scales[field.name] for field in system.layout.fields])
+
+    def __init__(self, stage: Stage, accuracy: float | None = None) -> None:
+        system, curvature, layout = stage.system, stage.curvature, stage.system.layout
+        lengths = mean(curvature.g)[_DIAGONAL].abs().sqrt()
+        frequency = (stage.lowest_k_squared + mean(curvature.local.K_squared)).abs().sqrt()
+        lapse = torch.ones_like(frequency) if system.slicing.is_trivial else mean(stage.alpha).abs()
+        of_g = lengths[_ROWS] * lengths[_COLUMNS]
+        sizes = {"g": of_g, "K": of_g * frequency, "alpha": lapse[None], "beta": lapse / lengths}
+        rates = [lapse * frequency]
+        for part in system.parts:
+            own, is_group = stage.frequency(part), part in system.kinds and bool(part.fields)
+            total = frequency if own is None else frequency.hypot(own.flatten(1).amax(1) / lapse)
+            sizes |= {name: s[None] for name, s in part.scales(stage, lengths, total).items()}
+            rates += [lapse * total] * is_group
+        self._groups, self._rates = system.groups, torch.stack(rates)
+        top_squared = curvature.mean_inverse.diagonal(dim1=1, dim2=2) @ system.band.largest_squares
+        self._noise = _IN_SLOPES * (self._rates + lapse.square() * top_squared / self._rates)
+        self.sizes = torch.cat([sizes[field.name] for field in layout.fields])
+        # The ADM equations are only weakly hyperbolic, so round-off grows as the square of the phase.
+        least = ROUND_OFF + _EPSILON * top_squared * (lapse * stage.t.flatten()).square()
+        if "noise" in system.values:
+            least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
+        spread = stage.grid.sample(stage.packed).std(2, correction=0) / self.sizes
+        self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(
+            1
+        )
+
+    def _largest(self, values: Tensor) -> Tensor:
+        """Reduce (..., component, member) to (..., group, member)."""
+        return values.unsqueeze(-3).where(self._groups, 0).amax(-2)
+
+    @property
+    def variations(self) -> Tensor:
+        """The size of each component times its group's variation."""
+        return self.sizes * (self._groups * self._variations[:, None]).sum(0)
+
+    def of_step(self, slopes: Tensor) -> Tensor:
+        """Judge some sums of a step's slopes, (sum, component, member, sample), after the first.
+
+        That is the step's mean slope. What is uniform in the others is judged beside the variation
+        in time as well. The result is (sum, group, member), with each group twice, and without
+        round-off.
+        """
+        uniform = slopes.mean(3)
+        varying = self._largest((slopes - uniform[..., None]).abs().amax(3) / self.sizes)
+        uniform = self._largest(uniform.abs() / self.sizes)
+        in_time = (self._variations + uniform[0] / self._rates).clamp_max(1)
+        varying, uniform = varying[1:] - self._noise, uniform[1:] - _IN_SLOPES * self._rates
+        return torch.cat([varying / self._variations, uniform / in_time], dim=1).clamp_min(0)

@@ -18,6 +18,7 @@ from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.gauges.gauge import Gauge, Solved
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.kind import Variables
+from torch_offshell.relativity.part import Part
 from torch_offshell.relativity.tensors import AXES, SLOTS
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 
 Result = TypeVar("Result")
+_FLAT = 1e-100
+"""The unit of curvature on a single point of flat space. Its square must not underflow."""
 
 
 class Selection(NamedTuple):
@@ -33,15 +36,11 @@ class Selection(NamedTuple):
     Attributes:
         indices: Their places in an ensemble of `total`.
         first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
-        began_solved: 1 for those whose first violation was numerical error. None if there are none.
-        began_exact: The same for those whose first violation was mere round-off.
     """
 
     indices: Tensor
     total: int
     first_volume: Tensor | None = None
-    began_solved: Tensor | None = None
-    began_exact: Tensor | None = None
 
     def pick(self, values: Tensor) -> Tensor:
         """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""
@@ -68,6 +67,7 @@ class Stage:
         self._gradients: dict[str, Tensor] = {}
         self._prescriptions: dict[str, Solved | None] = {}
         self._pending: list[str] = []
+        self._frequencies: dict[Part, Tensor | None] = {}
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -95,14 +95,6 @@ class Stage:
         rest = self.stored.packed[len(fields) :]
         packed = torch.cat([fields, rest]) if len(rest) else fields
         return Stage(self.system, packed, self.members, self.times)
-
-    def with_matter(self, fields: Tensor) -> Stage:
-        """Return the stage that has these fields of the matter instead."""
-        geometry, packed = self.stored.geometry, self.stored.packed
-        packed = torch.cat([geometry, fields, packed[len(geometry) + len(fields) :]])
-        stage = Stage(self.system, packed, self.members, self.times)
-        vars(stage)["curvature"] = self.curvature
-        return stage
 
     def parameter(self, name: str) -> Tensor:
         """Return these members' values of a parameter, as (member, 1, 1, 1)."""
@@ -193,6 +185,36 @@ class Stage:
     def mean_alpha_K(self) -> Tensor:
         """⟨α K⟩, the rate at which the volume shrinks."""
         return self.mean(self.alpha * self.curvature.local.trace_K)
+
+    @cached_property
+    def lowest_k_squared(self) -> Tensor:
+        """The k² of the longest wave that fits in the box, (member,).
+
+        On a single point the box means nothing, and the slice's own curvature takes its place.
+        """
+        curvature, grid = self.curvature, self.grid
+        if grid.axes:
+            each = [
+                curvature.mean_inverse[:, a, a] * (2 * torch.pi / grid.box[a]) ** 2
+                for a in grid.axes
+            ]
+            return torch.stack(each).amin(0)
+        matter = 0 if self.densities is None else self.system.matter.kappa * self.densities[0].abs()
+        return (curvature.local.K_squared.abs() + 2 * matter).flatten() + _FLAT
+
+    @cached_property
+    def lowest_frequency(self) -> Tensor:
+        """That of the longest wave of light in the box, (member, 1, 1, 1). A point has none."""
+        wave_number = self.lowest_k_squared.abs().sqrt().view(-1, 1, 1, 1) * bool(self.grid.axes)
+        return (
+            wave_number if self.system.slicing.is_trivial else wave_number * self.mean(self.alpha)
+        )
+
+    def frequency(self, part: Part) -> Tensor | None:
+        """Return a part's `frequency`, which is computed once."""
+        if part not in self._frequencies:
+            self._frequencies[part] = part.frequency(self)
+        return self._frequencies[part]
 
     @cached_property
     def top_frequency(self) -> Tensor:

@@ -91,6 +91,18 @@ class System:
         return Layout([*GEOMETRY, *self.matter_layout.fields, *self.gauge_layout.fields])
 
     @cached_property
+    def groups(self) -> Tensor:
+        """Which components are of the geometry, and which of each kind that has fields.
+
+        It is a mask (group, component, 1).
+        """
+        owners = np.zeros(self.layout.size, dtype=np.int64)
+        for group, kind in enumerate((kind for kind in self.kinds if kind.fields), 1):
+            owners[self.layout.span(kind.fields[0].name, kind.fields[-1].name)] = group
+        mask = owners == np.arange(owners.max() + 1)[:, None]
+        return to_device(mask[:, :, None], self.band.wave_vectors, torch.bool)
+
+    @cached_property
     def couplings(self) -> Tensor:
         """The factors of (E, S_a) in (H, M_a)."""
         factors = -self.matter.kappa * np.array([2, 1, 1, 1])

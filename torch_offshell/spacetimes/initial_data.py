@@ -15,7 +15,7 @@ from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
 from torch_offshell.relativity.slices.slice import Slice, checked_slice
 from torch_offshell.spacetimes.family import Family, grid_shape
-from torch_offshell.spacetimes.formulas import InitialFormulas, parse_all
+from torch_offshell.spacetimes.formulas import InitialFormulas, parse_all, warn_of_wave_number
 from torch_offshell.spacetimes.noise import add_noise, require_seeds
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 
@@ -89,6 +89,7 @@ def initial_data(
     values = {key: v.to(grid.device, torch.float64).expand(count) for key, v in tensors.items()}
     matter = matter or Matter(potential=spacetime.potential, parameters=spacetime.parameters)
     matter = matter.with_values(values).completed(formulas)
+    warn_of_wave_number(formulas, values)
     family = Family(spacetime, values, direction)
     base = family.state(grid, torch.arange(count, device=grid.device), np.zeros(count))
     state = first_state(base, grid, matter, formulas)

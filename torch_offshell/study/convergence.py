@@ -52,6 +52,11 @@ def repeat_finely(
     if "running" in run.status or not (folder / "final.h5").is_file():
         raise InputError(f"{folder} is not finished. Continue it with offshell resume first.")
     chosen = _chosen(members, len(run.status))
+    if run.settings["t_end"] and not run.members["t_final"][chosen].any():
+        raise InputError(
+            f"These members of {folder} all ended at t = 0, so there is nothing to converge. "
+            "members.csv gives the reasons."
+        )
     study = load(folder, where | {"workers": None, "scheduler": None, "max_wall_time": None})
     studies = [_refined(study, run, chosen, level) for level in _LEVELS]
     Source(study).parameter_defaults()  # A data file must still be there.

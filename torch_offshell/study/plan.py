@@ -11,7 +11,8 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution import schedule
 from torch_offshell.evolution.batch import Batch, Indices, select
 from torch_offshell.evolution.driver import Driver
-from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes
+from torch_offshell.numerics.device import choose_device
+from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes, require_memory
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.study.execution.job import Job
 from torch_offshell.study.settings.members import expand, parameters_of
@@ -38,6 +39,8 @@ class Plan:
                 f"n asks for {self.points:,} points, past the limit of 512³. It would need about "
                 f"{gigabytes(self.points * WORKING_BYTES_PER_POINT)} of memory. Lower --n."
             )
+        if not study.scheduler and study.points and choose_device(study.device).type == "cpu":
+            require_memory(self.points * WORKING_BYTES_PER_POINT, "This study", "Lower --n")
         self.members = expand(study)
         self.parameters = parameters_of(self.members)
         self.count = len(self.members["method"])

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from torch_offshell.io.slices.names import is_unmodelled, meanings
+from torch_offshell.io.slices.names import is_unmodelled, meanings, own_key
+from torch_offshell.io.slices.native import RENAMED
 
 _LINE = re.compile(r'^\s*(\w+::\w+)\s*=\s*"?([^"\n]*)"?\s*$', re.MULTILINE)
 OWN_THORN = "OFFSHELL"
@@ -19,7 +20,7 @@ def our_name(thorn: str, variable: str) -> str | None:
     """Return what a variable is to us, or None if it is nothing that matters."""
     base = thorn.lower().removesuffix("x")
     if thorn == OWN_THORN:
-        return variable
+        return own_key(variable.removeprefix(RENAMED))
     if base == "hydrobase" and variable == "rho":
         return "rho0"
     if base in ("admbase", "hydrobase"):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -97,6 +98,7 @@ def require_writable(data: Export) -> None:
 def _components(data: Export) -> dict[str, Array]:
     """Return CCZ4's variables at the centres of the cells, in GRChombo's order."""
     arrays = {name: shifted(field, 0.5) for name, field in data.arrays.items()}
+    data = replace(data, arrays=arrays)
     g, K = (np.moveaxis(arrays[name], (0, 1), (-2, -1)) for name in "gK")
     chi, inverse = np.linalg.det(g) ** (-1 / 3), np.linalg.inv(g)
     trace, scale = np.einsum("...ab,...ab", inverse, K), chi[..., None, None]
@@ -104,7 +106,7 @@ def _components(data: Export) -> dict[str, Array]:
     # Since det h = 1, the contracted Christoffel symbols are -∂_b h^ab.
     terms = [_derivative(inverse[..., b] / chi[..., None], b, data.box[b]) for b in range(3)]
     Gamma = -np.sum(terms, axis=0)
-    zero, scalars = np.zeros_like(chi), data.matter.scalars
+    zero = np.zeros_like(chi)
     vectors = {
         "Gamma": np.moveaxis(Gamma, -1, 0),
         "shift": arrays["beta"],
@@ -117,11 +119,7 @@ def _components(data: Export) -> dict[str, Array]:
         "K": trace,
         **{name: A[..., a, b] for name, (a, b) in zip(TRACELESS, PAIRS, strict=True)},
         **{"Theta": zero, **each["Gamma"], "lapse": arrays["alpha"], **each["shift"], **each["B"]},
-        **{
-            "Pi" if name == "phi_dot" else name: arrays[name]
-            for scalar in scalars
-            for name in (scalar, f"{scalar}_dot")
-        },
+        **{"Pi" if name == "phi_dot" else name: v for name, v in data.scalars("grchombo").items()},
     }
 
 

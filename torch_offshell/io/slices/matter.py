@@ -10,7 +10,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.io.slices import native
 from torch_offshell.io.slices.contents import Contents, Request
 from torch_offshell.io.slices.layouts import stacked, vector
-from torch_offshell.io.slices.names import UNMODELLED, VELOCITY
+from torch_offshell.io.slices.names import UNMODELLED, VELOCITY, own_key
 from torch_offshell.numerics.device import Array
 from torch_offshell.relativity.matter.matter import Matter
 
@@ -30,11 +30,13 @@ def matter_in(
     for what, pattern in UNMODELLED.items():
         is_the_fluids = "stress" in what and "rho" in fields
         for name in filter(pattern.fullmatch, arrays):
-            if arrays[name].any() and not is_the_fluids and name not in stated.get("scalars", ()):
+            if arrays[name].any() and not is_the_fluids:
                 raise InputError(f"it holds {what}, {name}, which cannot be modelled.")
     parameters = stated["parameters"] | dict(given.get("parameters", {}))
     arguments: dict[str, Any] = {"kappa": GEOMETRIC_KAPPA if contents.is_geometric else 1.0}
     matter = Matter(**arguments | stated | dict(given) | {"parameters": parameters})
+    for name in native.scalar_names(matter.scalars):
+        fields |= {name: arrays[own_key(name)]} if own_key(name) in arrays else {}
     matter = matter.completed(fields)
     if matter.layout().fields and "kappa" not in {*stated, *given}:
         units = "8π, as G = 1" if contents.is_geometric else "1, where G = 1 would make it 25.1327"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from torch_offshell.io.slices.native import describes_matter
+from torch_offshell.io.slices.native import RENAMED, describes_matter, scalar_names
 from torch_offshell.relativity.tensors import PAIRS
 
 
@@ -43,18 +43,29 @@ UNMODELLED = {
 }
 
 
+def own_key(name: str) -> str:
+    """Return the key of a declared scalar field among a file's arrays, which no other can have."""
+    return f"scalar {name}"
+
+
 def meanings(present: Iterable[str], scalars: Iterable[str] = ()) -> dict[str, str]:
-    """Map our name of each entry that matters to the file's. The file's scalars keep theirs."""
-    names = list(present)
-    own = {name for scalar in scalars for name in (scalar, f"{scalar}_dot")}
+    """Map our name of each entry that matters to the file's, with `own_key` for the `scalars`."""
+    names, own = list(present), {}
+    for name in sorted(scalar_names(scalars), key=len):
+        for key in [key for key in (RENAMED + name, name) if key in names][:1]:
+            own[own_key(name)] = key
+            names.remove(key)
     found = {
         ours: key
         for ours, others in _OTHERS.items()
         for key in reversed([ours, *others])
-        if key in names and key not in own
+        if key in names
     }
-    matter = (n for n in names if n in own or describes_matter(n) or is_unmodelled(n))
-    return found | {name: name for name in matter}
+    return (
+        own
+        | found
+        | {name: name for name in names if describes_matter(name) or is_unmodelled(name)}
+    )
 
 
 def is_unmodelled(name: str) -> bool:

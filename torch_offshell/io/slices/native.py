@@ -1,18 +1,32 @@
 """How our own slice files describe the box and the matter."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torch_offshell.io.files import FORMAT
+from torch_offshell.names import meaning
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.spectral.grid import Box
 from torch_offshell.relativity.matter.matter import Matter
 
+RENAMED = "scalar_"
+"""Stands before the name of a scalar field that a format needs for itself."""
 _PARAMETER = "parameter_"
 _PLAIN_PARAMETERS = ("Lambda", "w")
+
+
+def scalar_names(scalars: Iterable[str]) -> list[str]:
+    """Return the names of these scalar fields and of their rates."""
+    return [name for scalar in scalars for name in (scalar, f"{scalar}_dot")]
+
+
+def stored_name(name: str, layout: str, matter: Matter) -> str:
+    """Return a field's name in a format: its own, unless that means something else there."""
+    is_taken = meaning(name, layout) or describes_matter(name) or name.startswith(RENAMED)
+    return RENAMED + name if is_taken and name in scalar_names(matter.scalars) else name
 
 
 def description(box: Box, matter: Matter) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -37,6 +51,17 @@ class Export:
     box: Box
     matter: Matter
     ghosts: int | None
+
+    def scalars(self, layout: str) -> dict[str, Array]:
+        """Return the scalar fields and their rates, by the names that they have in a format."""
+        return {
+            stored_name(name, layout, self.matter): self.arrays[name]
+            for name in scalar_names(self.matter.scalars)
+        }
+
+    def others(self) -> dict[str, Array]:
+        """Return all but those."""
+        return {k: v for k, v in self.arrays.items() if k not in scalar_names(self.matter.scalars)}
 
     def attributes(self) -> dict[str, Any]:
         """Return our whole description, to keep where another code's file has no place for it."""

@@ -2,10 +2,12 @@
 
 import os
 import shutil
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -17,6 +19,7 @@ from torch_offshell.io.slices.carpet import writing as carpet
 from torch_offshell.io.slices.matter import exported_fluid
 from torch_offshell.io.slices.names import VELOCITY
 from torch_offshell.io.slices.native import Export
+from torch_offshell.names import meaning, warn_of_clash
 from torch_offshell.relativity.slices.slice import Slice, arrays_of
 
 _HDF5 = (".h5", ".hdf5")
@@ -25,15 +28,23 @@ _MOST_GHOSTS = 16
 
 def _write_own(file: h5py.File, data: Export) -> None:
     attributes, parameters = native.description(data.box, data.matter)
-    file.update(data.arrays | parameters)
+    file.update(data.others() | data.scalars("offshell") | parameters)
     file.attrs.update(attributes)
+
+
+def _write_npz(file: BinaryIO, arrays: dict[str, Any]) -> None:
+    """`numpy.savez` would take a field named `file` for its own argument."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
 def _write_aurel(file: h5py.File, data: Export) -> None:
     names = {"g": "gammadown3", "K": "Kdown3", "beta": "betaup3"}
     names |= {name: f"vel{name[1]}" for name in VELOCITY}
-    arrays = {names.get(name, name): field for name, field in data.arrays.items() if name != "rho"}
-    arrays |= exported_fluid(data.matter, data.arrays)
+    arrays = {names.get(name, name): v for name, v in data.others().items() if name != "rho"}
+    arrays |= exported_fluid(data.matter, data.arrays) | data.scalars("aurel")
     file.update({f"{name} rl=0": field for name, field in arrays.items()})
     file.attrs.update(data.attributes())
 
@@ -82,6 +93,10 @@ class Target:
     def write(self, data: Slice) -> None:
         """Write the slice, so that it is never seen half done."""
         export = self.export(data)
+        for name in data.fields:
+            if (stored := native.stored_name(name, self.format, data.matter)) != name:
+                other = meaning(name, self.format) or "a name that the format needs"
+                warn_of_clash(name, "your scalar field", other, f"Yours is written as {stored}.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if self._is_folder:
             self._write_folder(export)
@@ -92,7 +107,9 @@ class Target:
                     _WRITERS[self.format](output, export)
             else:
                 attributes, parameters = native.description(data.box, data.matter)
-                np.savez(file, **{**attributes, **parameters, **export.arrays})
+                _write_npz(
+                    file, attributes | parameters | export.others() | export.scalars("offshell")
+                )
 
     def _write_folder(self, export: Export) -> None:
         """Name the files as the code itself would: by the iteration, or by the variable."""

@@ -2,8 +2,7 @@
 
 import difflib
 import math
-import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple, NoReturn
 
@@ -11,22 +10,19 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
+from torch_offshell.numerics.formulas.functions import (
+    ANY_NUMBER,
+    CHOOSING,
+    CONSTANTS,
+    OPERATORS,
+    POINTWISE,
+    ArgumentError,
+    Function,
+)
 from torch_offshell.numerics.formulas.parser import Node, Parser, fault
 from torch_offshell.numerics.kernels import rules
-from torch_offshell.numerics.kernels.dual import Dual, slope_of, value_of
+from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.rules import Scalar
-
-
-class Function(NamedTuple):
-    """What a formula may call, with between `least` and `most` arguments.
-
-    If it `binds` a name, its first argument reaches it as a function of that name's value.
-    """
-
-    call: Callable[..., Scalar]
-    least: int = 1
-    most: int = 1
-    binds: str | None = None
 
 
 class Scope(NamedTuple):
@@ -37,140 +33,128 @@ class Scope(NamedTuple):
     functions: Mapping[str, Function] = {}
 
 
-class ArgumentError(ValueError):
-    """Raised by a function, so that the formula can say where it was called."""
-
-
-def _plain(number: Scalar) -> Scalar:
-    return _plain(number.value) if isinstance(number, Dual) else number
-
-
-def _test(holds: Callable[..., Scalar]) -> Callable[..., Scalar]:
-    """Make a condition, whose value is 1 or 0."""
-
-    def condition(*operands: Scalar) -> Scalar:
-        result = holds(*map(_plain, operands))
-        return result.double() if isinstance(result, Tensor) else float(result)
-
-    return condition
-
-
-def where(condition: Scalar, chosen: Scalar, other: Scalar) -> Scalar:
-    """Choose point by point."""
-    condition = _plain(condition)
-    if not isinstance(condition, Tensor):
-        return chosen if condition else other
-    if isinstance(chosen, Dual) or isinstance(other, Dual):
-        return Dual(*(where(condition, part(chosen), part(other)) for part in (value_of, slope_of)))
-    chosen = chosen if isinstance(chosen, Tensor) else torch.full_like(condition, chosen)
-    return torch.where(condition != 0, chosen, other)
-
-
-_OPERATORS: dict[str, Callable[..., Scalar]] = {
-    **{name: partial(rules.apply, name) for name in rules.ARITHMETIC},
-    "<": _test(operator.lt),
-    "<=": _test(operator.le),
-    ">": _test(operator.gt),
-    ">=": _test(operator.ge),
-    "and": _test(lambda a, b: (a != 0) & (b != 0)),
-    "or": _test(lambda a, b: (a != 0) | (b != 0)),
-    "not": _test(lambda a: a == 0),
-}
-POINTWISE = {
-    **{name: Function(partial(rules.apply, name)) for name in rules.FUNCTIONS},
-    "ln": Function(partial(rules.apply, "log")),
-    "where": Function(where, 3, 3),
-    "min": Function(lambda a, b: where(_plain(a) > _plain(b), b, a), 2, 2),
-    "max": Function(lambda a, b: where(_plain(a) < _plain(b), b, a), 2, 2),
-}
-CONSTANTS = {"pi": math.pi, "π": math.pi}
-
-
 class Formula:
-    """A user's text as a tree. `label` names it in errors.
+    """A user's text as a list of operations. `label` names it in errors.
 
     Values are floats, tensors or dual numbers. Parts that hold only numbers are worked out once.
     """
 
     def __init__(self, label: str, text: str) -> None:
         self.label, self.text = label, text
-        self._tree = Parser(label, text).parse()
-        nodes = list(self._tree.walk())
-        self.names = {node.word for node in nodes if node.kind == "name"} - CONSTANTS.keys()
-        self.calls = {node.word for node in nodes if node.kind == "call"}
-        self._constants: dict[int, float] = {}
+        self._nodes = Parser(label, text).parse()
+        self.words = {node.word for node in self._nodes if node.kind == "name"}
+        self.names = self.words - CONSTANTS.keys()
+        self.calls = {node.word for node in self._nodes if node.kind == "call"}
+        self._chooses = not self.calls.isdisjoint(CHOOSING)
+        self._constants = {
+            place: float(CONSTANTS.get(node.word, node.word))
+            for place, node in enumerate(self._nodes)
+            if node.kind == "number" or (node.kind == "name" and node.word in CONSTANTS)
+        }
 
     @property
     def is_condition(self) -> bool:
         """Whether the outermost operation gives true or false."""
-        return self._tree.kind == "operator" and self._tree.word not in rules.ARITHMETIC
+        return self._nodes[-1].kind == "operator" and self._nodes[-1].word not in rules.ARITHMETIC
+
+    def names_within(self, function: str) -> set[str]:
+        """Return the names that stand in the arguments of a function."""
+        calls = ((p, n) for p, n in enumerate(self._nodes) if n[:2] == ("call", function))
+        inside = (node for place, call in calls for node in self._nodes[call.first : place])
+        return {node.word for node in inside if node.kind == "name"}
 
     def require_known(self, names: Collection[str], functions: Mapping[str, Function]) -> None:
         """Refuse a name, a function or a count of arguments that such a scope does not have."""
-        self._require_known(self._tree, {*names, *CONSTANTS}, {**POINTWISE, **functions})
+        known, names = {**POINTWISE, **functions}, {*names, *CONSTANTS}
+        bound: dict[int, str] = {}
+        for place, node in reversed(list(enumerate(self._nodes))):
+            if node.kind == "call" and node.word in known and (name := known[node.word].binds):
+                if place in bound:
+                    self._refuse(node, f"{node.word} cannot stand within itself.")
+                bound |= dict.fromkeys(range(node.first, node.operands[0] + 1), name)
+        for place, node in sorted(enumerate(self._nodes), key=lambda item: item[1].start):
+            if node.kind == "call":
+                self._require_callable(node, names, known)
+            elif node.kind == "name" and node.word not in names and node.word != bound.get(place):
+                if node.word in known:
+                    self._refuse(node, f"{node.word} is a function, and needs brackets.")
+                hint = _nearest(node.word, names) + " A parameter of your own needs a value."
+                self._refuse(node, f"the name {node.word!r} is not known here.{hint}")
 
-    def _require_known(self, node: Node, names: set[str], known: Mapping[str, Function]) -> None:
-        bound = None
-        if node.kind == "name" and node.word not in names:
-            if node.word in known:
-                self._refuse(node, f"{node.word} is a function, and needs brackets.")
-            hint = _nearest(node.word, names) + " A parameter of your own needs a value."
-            self._refuse(node, f"the name {node.word!r} is not known here.{hint}")
-        if node.kind == "call":
-            if node.word not in known:
-                hint = _nearest(node.word, known)
-                hint = " Write a product with *." if node.word in names else hint
-                self._refuse(node, f"the function {node.word!r} is not known here.{hint}")
-            _, least, most, bound = known[node.word]
-            if not least <= len(node.operands) <= most:
-                count = f"{least} or {most}" if least < most else f"{least}"
-                self._refuse(node, f"{node.word} takes {count} argument{'s' * (most > 1)}.")
-        for place, operand in enumerate(node.operands):
-            self._require_known(operand, names | {bound} if bound and not place else names, known)
+    def _require_callable(self, node: Node, names: set[str], known: Mapping[str, Function]) -> None:
+        if node.word not in known:
+            hint = " Write a product with *." if node.word in names else _nearest(node.word, known)
+            self._refuse(node, f"the function {node.word!r} is not known here.{hint}")
+        least, most = known[node.word][1:3]
+        if not least <= len(node.operands) <= most:
+            more = "" if least == most else f" {'to' if most == ANY_NUMBER else 'or'} {most}"
+            self._refuse(node, f"{node.word} takes {least}{more} argument{'s' * (most > 1)}.")
 
     def __call__(self, scope: Scope) -> Scalar:
         """Return the value, which may be NaN."""
-        return self._evaluate(self._tree, scope)
+        return self._value(len(self._nodes) - 1, scope)
 
     def checked(self, scope: Scope) -> Scalar:
         """Return the value, and refuse unknown names and a value that is not finite."""
         self.require_known(scope.names, scope.functions)
-        value = self(scope)
-        if _is_finite(value):
+        values = self._values(len(self._nodes) - 1, scope, keep=True)
+        node = self._nodes[-1]
+        if is_finite(value := values[len(self._nodes) - 1]):
             return value
-        node = self._tree
-        while node.kind != "call" or node.word in POINTWISE or not scope.functions[node.word].binds:
-            causes = [part for part in node.operands if not _is_finite(self._evaluate(part, scope))]
-            if not causes:
-                break
-            node = causes[0]
-        self._refuse(node, "the value is not finite (NaN or infinity) here.")
+        while causes := [place for place in node.operands if not is_finite(values[place])]:
+            node = self._nodes[causes[0]]
+        self._refuse(node, self._function(node, scope).when_not_finite)
 
-    def _evaluate(self, node: Node, scope: Scope) -> Scalar:
-        if node.kind == "number":
-            return float(node.word)
+    @staticmethod
+    def _function(node: Node, scope: Scope) -> Function:
+        if node.kind == "call":
+            return scope.functions.get(node.word) or POINTWISE[node.word]
+        return Function(OPERATORS.get(node.word, scope.look_up))
+
+    def _value(self, last: int, scope: Scope) -> Scalar:
+        return self._values(last, scope, keep=False)[last]
+
+    def _values(self, last: int, scope: Scope, keep: bool) -> dict[int, Scalar]:
+        """Evaluate one node. Unless they are to be kept, its operands' values are freed."""
+        values: dict[int, Scalar] = {}
+        places: list[int] = []
+        place = last
+        while place >= self._nodes[last].first:  # Backwards, to skip what is not to be evaluated.
+            node = self._nodes[place]
+            if place in self._constants and not keep:
+                values.setdefault(place, self._constants[place])
+            if place in values:
+                place = node.first - 1
+                continue
+            if node.kind == "call" and (bound := self._function(node, scope).binds):
+                values[node.operands[0]] = partial(self._with, node.operands[0], scope, bound)
+            places.append(place)
+            place -= 1
+        for place in reversed(places):
+            operands = self._nodes[place].operands
+            arguments = [values[each] if keep else values.pop(each) for each in operands]
+            values[place] = self._apply(place, arguments, scope)
+        return values
+
+    def _apply(self, place: int, arguments: list[Scalar], scope: Scope) -> Scalar:
+        node = self._nodes[place]
+        if place in self._constants:
+            return self._constants[place]
         if node.kind == "name":
-            return CONSTANTS.get(node.word) or scope.look_up(node.word)
-        if node.start in self._constants:
-            return self._constants[node.start]
-        function = Function(_OPERATORS[node.word]) if node.kind == "operator" else None
-        function = function or scope.functions.get(node.word) or POINTWISE[node.word]
-        operands = [self._evaluate(part, scope) for part in node.operands[bool(function.binds) :]]
-        if function.binds:
-            operands.insert(0, partial(self._with, node.operands[0], scope, function.binds))
+            return scope.look_up(node.word)
+        if self._chooses and torch.is_grad_enabled():
+            arguments = _without_nan_gradients(arguments)
         try:
-            value = function.call(*operands)
+            value = self._function(node, scope).call(*arguments)
         except ArgumentError as error:
             self._refuse(node, str(error))
-        if isinstance(value, float) and all(
-            part.kind != "name" or part.word in CONSTANTS for part in node.walk()
-        ):
-            self._constants[node.start] = value
+        if isinstance(value, float) and all(each in self._constants for each in node.operands):
+            self._constants[place] = value
         return value
 
-    def _with(self, node: Node, scope: Scope, bound: str, value: Scalar) -> Scalar:
+    def _with(self, place: int, scope: Scope, bound: str, value: Scalar) -> Scalar:
         inner = scope._replace(look_up=lambda name: value if name == bound else scope.look_up(name))
-        return self._evaluate(node, inner)
+        return self._value(place, inner)
 
     def _refuse(self, node: Node, problem: str) -> NoReturn:
         raise fault(self.label, self.text, node.start, problem) from None
@@ -189,7 +173,37 @@ def _nearest(word: str, choices: Collection[str]) -> str:
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
-def _is_finite(value: Scalar) -> bool:
+def _parts(value: Scalar) -> Iterator[Scalar]:
     if isinstance(value, Dual):
-        return _is_finite(value.value) and _is_finite(value.slope)
-    return bool(value.isfinite().all()) if isinstance(value, Tensor) else math.isfinite(value)
+        yield from (*_parts(value.value), *_parts(value.slope))
+    elif not callable(value):
+        yield value
+
+
+def is_finite(value: Scalar) -> bool:
+    """Whether a value, and its slope if it is a dual number, is finite everywhere."""
+    return all(
+        bool(part.isfinite().all()) if isinstance(part, Tensor) else math.isfinite(part)
+        for part in _parts(value)
+    )
+
+
+def _without_nan_gradients(arguments: list[Scalar]) -> list[Scalar]:
+    """Return the same values, with gradients that are 0 at each point where they would be NaN.
+
+    A branch that is not chosen gets the gradient 0, which autograd would multiply by the branch's
+    own slope. In where(x > 0, sqrt(x), 0) that slope is NaN.
+    """
+    tensors = [part for each in arguments for part in _parts(each) if isinstance(part, Tensor)]
+    if not any(tensor.requires_grad for tensor in tensors):
+        return arguments
+    shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+
+    def guarded(value: Scalar) -> Scalar:
+        if isinstance(value, Dual):
+            return Dual(guarded(value.value), guarded(value.slope))
+        if isinstance(value, Tensor) and (value := value.expand(shape)).requires_grad:
+            value.register_hook(lambda g: None if g is None else g.masked_fill(g.isnan(), 0))
+        return value
+
+    return list(map(guarded, arguments))

@@ -1,26 +1,29 @@
-"""From a formula's text to its tree."""
+"""From a formula's text to a list of operations, each after its operands.
+
+Nothing here recurses, so no depth of brackets and no length of a sum is too much.
+"""
 
 import math
 import re
-from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
 from torch_offshell.errors import InputError
 
-MAX_LENGTH, MAX_DEPTH = 4000, 60
-
+MAX_LENGTH = 100_000
 _TOKEN = re.compile(
     r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|[-+*/^(),<>])|(?P<other>\S)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _TYPOGRAPHY = str.maketrans("\u2010\u2011\u2012\u2013\u2212×·⋅\n\r\t", "-----***   ")
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+KEYWORDS = ("and", "or", "not")
 
 # Each operator's operation, and how tightly it binds. A power groups from the right.
 _INFIX = {
     "or": ("or", 1),
     "and": ("and", 2),
-    **{sign: (sign, 4) for sign in ("<", "<=", ">", ">=")},
+    **{sign: (sign, 4) for sign in COMPARISONS},
     "+": ("add", 5),
     "-": ("sub", 5),
     "*": ("mul", 6),
@@ -29,23 +32,27 @@ _INFIX = {
     "**": ("pow", 8),
 }
 _PREFIX = {"not": ("not", 3), "-": ("neg", 7), "+": ("", 7)}
-KEYWORDS = ("and", "or", "not")
 
 
 class Node(NamedTuple):
-    """A `number`, `name`, `operator` or `call`, and where it stands in the text."""
+    """A `number`, `name`, `operator` or `call`, and where it `start`s in the text.
+
+    Its `operands` are places in the list of nodes, and all that it needs lies from `first` on.
+    """
 
     kind: str
     word: str
     start: int
-    operands: tuple["Node", ...] = ()
-    depth: int = 1
+    operands: tuple[int, ...] = ()
+    first: int = 0
 
-    def walk(self) -> Iterator["Node"]:
-        """Yield every node, operands first."""
-        for operand in self.operands:
-            yield from operand.walk()
-        yield self
+
+class _Pending(NamedTuple):
+    """An operator or a bracket that waits for its last operand. `below` values precede its own."""
+
+    node: Node
+    binding: int
+    below: int
 
 
 def fault(label: str, text: str, start: int, problem: str) -> InputError:
@@ -57,7 +64,7 @@ def fault(label: str, text: str, start: int, problem: str) -> InputError:
 
 
 class Parser:
-    """Precedence climbing over one formula. `label` says in errors which formula it is."""
+    """Dijkstra's shunting yard for one formula. `label` says in errors which formula it is."""
 
     def __init__(self, label: str, text: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -65,74 +72,87 @@ class Parser:
         self._label, self._text = label, text
         matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = [Node(str(match.lastgroup), match[0], match.start()) for match in matches]
-        self._waiting = [Node("end", "", len(text)), *reversed(tokens)]
+        self._tokens = [Node("end", "", len(text)), *reversed(tokens)]
+        self._nodes: list[Node] = []
+        self._values: list[int] = []
+        self._pending: list[_Pending] = []
 
-    def parse(self) -> Node:
-        """Return the tree."""
+    def parse(self) -> list[Node]:
+        """Return the nodes. The last is the whole formula."""
         for index, letter in enumerate(self._text):
             if letter in _SUPERSCRIPTS:
                 self._refuse(Node("other", letter, index), "write a power with ^, as in x^2.")
-        tree = self._expression(0, 0)
-        if (token := self._waiting[-1]).kind != "end":
-            self._refuse_after_value(token)
-        return tree
+        self._read_operand()
+        while (token := self._tokens.pop()).kind != "end":
+            if token.word == ")":
+                self._close(token)
+            else:
+                self._read_operator(token)
+                self._read_operand()
+        self._finish_operators(0)
+        if self._pending:
+            self._refuse(self._pending[-1].node, "this bracket is never closed.")
+        return self._nodes
 
-    def _expression(self, tightness: int, nesting: int) -> Node:
-        if nesting > MAX_DEPTH:
-            self._refuse(self._waiting[-1], f"it is nested past the limit of {MAX_DEPTH} levels.")
-        left, compared = self._operand(nesting + 1), False
-        while (token := self._waiting[-1]).word in _INFIX and _INFIX[token.word][1] > tightness:
-            operation, binding = _INFIX[self._waiting.pop().word]
-            if compared and operation[0] in "<>":
+    def _read_operand(self) -> None:
+        """Read signs and opening brackets, up to the next number or name."""
+        while True:
+            token, count = self._tokens.pop(), len(self._values)
+            if token.word in _PREFIX:
+                operation, binding = _PREFIX[token.word]
+                if operation:
+                    node = Node("operator", operation, token.start)
+                    self._pending.append(_Pending(node, binding, count))
+            elif token.word == "(":
+                self._pending.append(_Pending(token, 0, count))
+            elif token.kind not in ("number", "name") or token.word in KEYWORDS:
+                found = "the formula ends" if token.kind == "end" else f"there is {token.word!r}"
+                self._refuse(token, f"a number, a name or '(' is needed, but {found}.")
+            elif token.kind == "name" and self._tokens[-1].word == "(":
+                self._tokens.pop()
+                self._pending.append(_Pending(token._replace(kind="call"), 0, count))
+            elif token.kind == "number" and not math.isfinite(float(token.word)):
+                self._refuse(token, "this number is too large to be finite.")
+            else:
+                return self._emit(token, count)
+
+    def _read_operator(self, token: Node) -> None:
+        if token.word in _INFIX:
+            operation, binding = _INFIX[token.word]
+            self._finish_operators(binding)
+            last = self._pending[-1].node.word if self._pending else ""
+            if operation in COMPARISONS and last in COMPARISONS:
                 self._refuse(token, "join two comparisons with 'and'.")
-            compared = operation[0] in "<>"
-            right = self._expression(binding - 2 * (operation == "pow"), nesting + 1)
-            left = self._node("operator", operation, token, left, right)
-        return left
-
-    def _operand(self, nesting: int) -> Node:
-        token = self._waiting.pop()
-        if token.word in _PREFIX:
-            operation, binding = _PREFIX[token.word]
-            operand = self._expression(binding, nesting)
-            return self._node("operator", operation, token, operand) if operation else operand
-        if token.word == "(":
-            inner = self._expression(0, nesting)
-            self._close(token)
-            return inner
-        if token.kind == "number" and not math.isfinite(float(token.word)):
-            self._refuse(token, "this number is too large to be finite.")
-        if token.kind not in ("number", "name") or token.word in KEYWORDS:
-            found = "the formula ends" if token.kind == "end" else f"there is {token.word!r}"
-            self._refuse(token, f"a number, a name or '(' is needed, but {found}.")
-        if token.kind == "number" or self._waiting[-1].word != "(":
-            return token
-        opening, arguments = self._waiting.pop(), [self._expression(0, nesting)]
-        while self._waiting[-1].word == ",":
-            self._waiting.pop()
-            arguments.append(self._expression(0, nesting))
-        self._close(opening)
-        return self._node("call", token.word, token, *arguments)
-
-    def _node(self, kind: str, word: str, token: Node, *operands: Node) -> Node:
-        depth = 1 + max(operand.depth for operand in operands)
-        if depth > 3 * MAX_DEPTH:
-            self._refuse(token, f"it chains operations past the limit of {3 * MAX_DEPTH}.")
-        return Node(kind, word, token.start, operands, depth)
-
-    def _close(self, opening: Node) -> None:
-        token = self._waiting.pop()
-        if token.kind == "end":
-            self._refuse(opening, "this bracket is never closed.")
-        if token.word != ")":
-            self._refuse_after_value(token)
-
-    def _refuse_after_value(self, token: Node) -> NoReturn:
-        if token.word == ")":
-            self._refuse(token, "this bracket closes nothing.")
+            self._finish_operators(binding - (operation != "pow"))
+            node = Node("operator", operation, token.start)
+            self._pending.append(_Pending(node, binding, len(self._values) - 1))
+            return
+        self._finish_operators(0)
+        if token.word == "," and self._pending and self._pending[-1].node.kind == "call":
+            return
         if token.kind in ("name", "number") or token.word == "(":
             self._refuse(token, "an operator is missing. Write a product with *.")
-        self._refuse(token, f"{token.word!r} cannot stand here.")
+        hint = {"=": " Compare with ==.", "%": " Use mod(a, b)."}.get(token.word, "")
+        self._refuse(token, f"{token.word!r} cannot stand here.{hint}")
+
+    def _close(self, token: Node) -> None:
+        self._finish_operators(0)
+        if not self._pending:
+            self._refuse(token, "this bracket closes nothing.")
+        opening, _, below = self._pending.pop()
+        if opening.kind == "call":
+            self._emit(opening, below)
+
+    def _finish_operators(self, looser: int) -> None:
+        while self._pending and self._pending[-1].binding > looser:
+            node, _, below = self._pending.pop()
+            self._emit(node, below)
+
+    def _emit(self, node: Node, below: int) -> None:
+        operands, place = tuple(self._values[below:]), len(self._nodes)
+        first = self._nodes[operands[0]].first if operands else place
+        self._nodes.append(node._replace(operands=operands, first=first))
+        self._values[below:] = [place]
 
     def _refuse(self, token: Node, problem: str) -> NoReturn:
         raise fault(self._label, self._text, token.start, problem)

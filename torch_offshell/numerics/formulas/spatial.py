@@ -6,12 +6,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.formulas.formula import POINTWISE, ArgumentError, Function
+from torch_offshell.numerics.formulas.functions import (
+    ANY_NUMBER,
+    POINTWISE,
+    ArgumentError,
+    Function,
+)
 from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.spectral.band import Band
 from torch_offshell.numerics.spectral.grid import SPACE, Grid
 from torch_offshell.numerics.spectral.spectra import power_spectrum
 
 COORDINATES = ("x", "y", "z", "Lx", "Ly", "Lz")
+WEIGHTED = ("mean", "rms", "std")
+"""The functions that need the volume element."""
+_EMPTY_SHELL = (
+    "the grid and its filter keep no mode of this shell. Raise --n, or ask for a lower one."
+)
 
 
 def coordinates(grid: Grid) -> dict[str, Scalar]:
@@ -25,15 +36,16 @@ def as_field(value: Scalar, grid: Grid) -> Tensor:
     return tensor.expand(*(tensor.shape[:-3] or [1]), *grid.shape)
 
 
-def spatial_functions(grid: Grid, mean: Callable[[Tensor], Tensor]) -> dict[str, Function]:
+def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str, Function]:
     """Return the functions that look beyond one point. `mean` keeps the grid's dimensions."""
+    grid = band.grid
     field = partial(as_field, grid=grid)
 
     def derivative(axis: int, value: Scalar) -> Tensor:
-        return grid.gradient(field(value))[axis]
+        return grid.gradient(field(value), centred=True)[axis]
 
     def laplacian(value: Scalar) -> Tensor:
-        return grid.differentiate_each(grid.gradient(field(value))).sum(0)
+        return grid.differentiate_each(grid.gradient(field(value), centred=True)).sum(0)
 
     def rms(value: Scalar) -> Tensor:
         weighted = mean(field(value).square())
@@ -48,9 +60,9 @@ def spatial_functions(grid: Grid, mean: Callable[[Tensor], Tensor]) -> dict[str,
     def power(value: Scalar, shell: Scalar) -> Tensor:
         if not (isinstance(shell, float) and shell.is_integer() and shell > 0):
             raise ArgumentError("the shell must be a whole number above zero.")
-        spectrum = power_spectrum(field(value), grid)
+        spectrum = power_spectrum(field(value), band)
         if shell >= spectrum.shape[-1]:
-            return spectrum[..., :1, None, None] * torch.nan  # The grid does not reach so far.
+            return spectrum[..., :1, None, None] * torch.nan
         return spectrum[..., int(shell), None, None, None]
 
     return {
@@ -59,7 +71,7 @@ def spatial_functions(grid: Grid, mean: Callable[[Tensor], Tensor]) -> dict[str,
         "mean": Function(lambda value: mean(field(value))),
         "rms": Function(rms),
         "std": Function(lambda value: rms(value - mean(field(value)))),
-        "min": Function(partial(extreme, "min"), 1, 2),
-        "max": Function(partial(extreme, "max"), 1, 2),
-        "power": Function(power, 2, 2),
+        "min": Function(partial(extreme, "min"), 1, ANY_NUMBER),
+        "max": Function(partial(extreme, "max"), 1, ANY_NUMBER),
+        "power": Function(power, 2, 2, when_not_finite=_EMPTY_SHELL),
     }

@@ -38,12 +38,6 @@ def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -
     return [base + step * _weighted(weights[0], slopes)]
 
 
-@fused("m___", "__", "cmxyz")
-def _three_sums(step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
-    increment, *differences = (step * _weighted(weights[row], slopes) for row in range(3))
-    return [increment, *(each.abs() for each in differences)]
-
-
 def _added(total: Tensor, step: Tensor, terms: Terms, is_own: bool) -> Tensor:
     """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
     if len(terms) > 1 and may_be_fused():
@@ -84,22 +78,11 @@ class Scheme:
 
     @cached_property
     def _still_needed(self) -> list[list[int]]:
-        """For each stage, the earlier slopes that are kept for the stages after it, or the end."""
-        ends = [self.weights, *self.error_weights] if self._holds_all else []
+        """For each stage, the earlier slopes that are kept for the stages after it."""
         return [
-            [j for j in range(stage) if any(row[j] for row in (*self.matrix[stage + 1 :], *ends))]
+            [j for j in range(stage) if any(row[j] for row in self.matrix[stage + 1 :])]
             for stage in range(len(self.nodes))
         ]
-
-    @cached_property
-    def _summed(self) -> list[int]:
-        """The slopes that the step or its error needs."""
-        return np.flatnonzero(np.any([self.weights, *self.error_weights], axis=0)).tolist()
-
-    @cached_property
-    def _holds_all(self) -> bool:
-        """Whether the last stage needs those anyway, so that they are best summed in one go."""
-        return all(self.matrix[-1][j] for j in self._summed[:-1])
 
     @cached_property
     def stage_orders(self) -> list[int]:
@@ -126,66 +109,63 @@ class Scheme:
         `step` broadcasts against the state, so each member may have its own. The `first_slope` may
         be overwritten.
         """
-        return self._sums_([self.weights], rates, state, first_slope, step)[0]
-
-    def increment_and_differences_(
-        self, rates: Rates, state: Tensor, first_slope: Tensor, step: Tensor
-    ) -> list[Tensor]:
-        """Return the increment, and the sizes of the two differences whose norms `error` takes."""
-        rows = [self.weights, *self.error_weights]
-        if not (self._holds_all and may_be_fused()):
-            increment, *both = self._sums_(rows, rates, state, first_slope, step)
-            return [increment, *(each.abs_() for each in both)]
-        slopes = self._slopes(rates, state, first_slope, step, lambda dropped: None)
-        weights = tuple(tuple(row[j] for j in self._summed) for row in rows)
-        summed = (slopes[j] for j in self._summed)
-        return [*_three_sums(step, _on_device(weights, step.device), *summed)]
-
-    def _sums_(
-        self, rows: list[Sequence[float]], rates: Rates, state: Tensor, first: Tensor, step: Tensor
-    ) -> list[Tensor]:
-        sums: list[Tensor] = []
-
-        def gather(dropped: dict[int, Tensor]) -> None:
-            if not sums and any(row[j] for row in rows for j in dropped):
-                others = [first * (step * row[0]) for row in rows[1:]]
+        total: Tensor | None = None
+        slopes = {0: first_slope}
+        for stage in range(1, len(self.nodes) + 1):
+            is_inner = stage < len(self.nodes)
+            if is_inner:
+                terms = [(a, slopes[j]) for j, a in enumerate(self.matrix[stage]) if a]
+                at = _added(state, step, terms, is_own=False)
+            # What no later stage needs joins the total, before the next needs its memory.
+            kept = self._still_needed[stage] if is_inner else []
+            dropped = {j: slopes.pop(j) for j in [*slopes] if j not in kept}
+            terms = [
+                (self.weights[j], slope) for j, slope in dropped.items() if j and self.weights[j]
+            ]
+            if total is None and (terms or 0 in dropped):
                 is_spare = 0 in dropped and not torch.is_grad_enabled()
-                sums.extend([(first.mul_ if is_spare else first.mul)(step * rows[0][0]), *others])
-            for index, row in enumerate(rows if sums else ()):
-                terms = [(row[j], slope) for j, slope in dropped.items() if j and row[j]]
-                sums[index] = _added(sums[index], step, terms, is_own=True)
+                total = (first_slope.mul_ if is_spare else first_slope.mul)(step * self.weights[0])
+            total = total if total is None else _added(total, step, terms, is_own=True)
+            del dropped, terms
+            if is_inner:
+                slopes[stage] = rates(stage, at)
+        assert total is not None, "The last round drops every slope."
+        return total
 
-        gather(self._slopes(rates, state, first, step, gather))
-        return sums
-
-    def _slopes(
-        self,
-        rates: Rates,
-        state: Tensor,
-        first: Tensor,
-        step: Tensor,
-        drop: Callable[[dict[int, Tensor]], None],
-    ) -> dict[int, Tensor]:
-        """Go through the stages. Return the slopes that were not handed to `drop` on the way."""
-        slopes = {0: first}
-        for stage in range(1, len(self.nodes)):
-            terms = [(weight, slopes[j]) for j, weight in enumerate(self.matrix[stage]) if weight]
-            at, kept = _added(state, step, terms, is_own=False), self._still_needed[stage]
-            # The rest are dropped before the next stage needs their memory.
-            drop({j: slope for j, slope in slopes.items() if j not in kept})
-            slopes, terms = {j: slopes[j] for j in kept}, []
-            slopes[stage] = rates(stage, at)
-        return slopes
+    def sums(self, slopes: Sequence[Tensor]) -> Tensor:
+        """Return the step's mean slope, and that less each embedded scheme's, stacked."""
+        rows = tuple(map(tuple, (self.weights, *self.error_weights)))
+        stacked = torch.stack([*slopes], dim=-1)
+        return (stacked[..., None, :] * _on_device(rows, stacked.device)).sum(-1).movedim(-1, 0)
 
     @staticmethod
-    def error(better: Array, worse: Array) -> Array:
-        """Estimate a step's error, which goes as the step to the power `order`.
+    def error_bound(better: Array, worse: Array) -> Array:
+        """Return more than a step's error, from the sizes of its two differences.
 
-        The better difference is scaled by its ratio to the worse, as in Hairer, Nørsett and Wanner,
-        *Solving Ordinary Differential Equations I*, section II.10.
+        It goes as the step to the power `order`. The better difference is scaled by its ratio to
+        the worse, as in Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*,
+        section II.10.
         """
         size = np.hypot(better, 0.1 * worse)
         return np.asarray(better * (better / np.where(size == 0, 1, size)))
+
+    def error_estimate(self, better: Array, worse: Array) -> Array:
+        """Return the error that a step with these differences makes in y' = λ y, for small λ h."""
+        (p, c), (p_better, c_better), (p_worse, c_worse) = self._leading_terms
+        ratio = better * c_worse / np.where(worse == 0, np.inf, worse * c_better)
+        z = np.minimum(ratio ** (1 / (p_better - p_worse)), self.courant_limit)
+        return np.asarray(better * (c / c_better) * z ** (p - p_better))
+
+    @cached_property
+    def _leading_terms(self) -> list[tuple[int, float]]:
+        """The first power of λ h, with its factor, in the error and in the two differences."""
+        count, powers = len(self.nodes), np.arange(1, self.order + 2)
+        matrix = np.array([[*row, *[0] * (count - len(row))] for row in self.matrix])
+        stages = np.array([np.linalg.matrix_power(matrix, p - 1).sum(1) for p in powers])
+        series = np.array([self.weights, *self.error_weights]) @ stages.T
+        series[0] -= 1 / np.cumprod(powers)
+        firsts = (np.abs(series) > 1e-12).argmax(axis=1)
+        return [(int(i) + 1, abs(row[i])) for i, row in zip(firsts, series, strict=True)]
 
 
 SCHEMES: Registry[Scheme] = Registry("scheme", __package__)

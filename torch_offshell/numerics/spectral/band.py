@@ -122,7 +122,7 @@ class Band:
         cosines, sines = self.by_phase(self.wave_vectors).unbind(2)
         return torch.stack([cosines, -sines], dim=2).flatten(1)
 
-    def roughness(self, field: Tensor, floor: float) -> Tensor:
+    def roughness(self, field: Tensor, floor: Tensor | float) -> Tensor:
         """Return the share of a scalar's gradient that lies in the outer third of the band.
 
         Variation under `floor` times the field's mean counts as smooth.

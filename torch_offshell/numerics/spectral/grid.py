@@ -1,5 +1,6 @@
 """A periodic grid and its spectral derivatives."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -22,6 +23,7 @@ SPACE = (-3, -2, -1)
 DENSE_LIMIT = 128
 """Longest axis on which a dense Fourier matrix is used in place of the FFT."""
 
+_SAMPLES = 1024
 _PANEL = 12
 """MKL multiplies this many columns at a time with AVX2. A remainder doubles a short row's cost."""
 
@@ -106,6 +108,15 @@ class Grid:
     def identity(self, size: int) -> Tensor:
         """Return a unit matrix in float64 on the grid's device."""
         return torch.eye(size, dtype=torch.float64, device=self.device)
+
+    def sample(self, fields: Tensor) -> Tensor:
+        """Return a view (..., point) of up to 1024 points, which are spread over every axis."""
+        return fields.flatten(-3)[..., :: self._sample_spacing]
+
+    @cached_property
+    def _sample_spacing(self) -> int:
+        spacings = itertools.count(-(-self.points // _SAMPLES))
+        return next(spacing for spacing in spacings if math.gcd(spacing, self.points) == 1)
 
     def gradient(self, field: Tensor, centred: bool = False) -> Tensor:
         """Return ∂_a field, with the new index first. If `centred`, that of its `variation`."""

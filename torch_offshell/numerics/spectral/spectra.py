@@ -6,7 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import SPACE, Grid, Shape, along_axis
+from torch_offshell.numerics.spectral.band import Band
+from torch_offshell.numerics.spectral.grid import SPACE, Grid, Shape, along_axis, as_shape
 
 
 def resample(field: Tensor, shape: Shape) -> Tensor:
@@ -22,6 +23,16 @@ def resample(field: Tensor, shape: Shape) -> Tensor:
             field_hat.select(dim, -1).mul_(0.5 if new > old else 2.0)
         field = torch.fft.irfft(field_hat, n=new, dim=dim, norm="forward")
     return field
+
+
+def between_points(field: Tensor) -> Tensor:
+    """Interpolate (..., nx, ny, nz) to the points half a spacing further along each axis."""
+    for dim in SPACE:
+        if (count := field.shape[dim]) > 1:
+            finer = [*field.shape[-3:]]
+            finer[dim] = 2 * count
+            field = resample(field, as_shape(finer)).unflatten(dim, (count, 2)).select(dim, 1)
+    return field.contiguous()
 
 
 def roughness(lines: Tensor) -> Tensor:
@@ -41,19 +52,21 @@ def shell_spectrum(fields: Tensor) -> Tensor:
     return _sum_by_shell(power, x.maximum(y).maximum(z), max(grid.shape) // 2 + 1).sqrt()
 
 
-def power_spectrum(field: Tensor, grid: Grid) -> Tensor:
+def power_spectrum(field: Tensor, band: Band) -> Tensor:
     """Return P(k) = volume ⟨|f_k|²⟩ of (..., nx, ny, nz), as (..., shell).
 
-    Shell s averages the modes with |k| nearest to 2π s / L, where L is the longest side that has
-    more than one point.
+    Shell s averages the band's modes with |k| nearest to 2π s / L, where L is the longest side that
+    has more than one point. It is NaN if the band has none.
     """
-    longest = max(grid.box[axis] for axis in grid.axes or [0])
-    x, y, z = (m * longest / side for m, side in zip(_mode_numbers(grid), grid.box, strict=True))
-    shells, count = (x * x + y * y + z * z).sqrt().round(), max(grid.shape) // 2 + 1
+    grid, numbers = band.grid, _mode_numbers(band.grid)
+    longest, count = max(grid.box[axis] for axis in grid.axes or [0]), max(grid.shape) // 2 + 1
+    x, y, z = (m * longest / side for m, side in zip(numbers, grid.box, strict=True))
+    shells = (x * x + y * y + z * z).sqrt().round()
+    for modes, highest in zip(numbers, band.highest, strict=True):
+        shells = shells.masked_fill(modes > highest, count)
     modes = _sum_by_shell(_mirrored(field).expand_as(shells), shells, count)
-    return (
-        _sum_by_shell(_power(field[None]), shells, count) * math.prod(grid.box) / modes.clamp_min(1)
-    )
+    power = _sum_by_shell(_power(field[None]), shells, count) * math.prod(grid.box)
+    return (power / modes.clamp_min(1)).masked_fill(modes == 0, torch.nan)
 
 
 def _mode_numbers(grid: Grid) -> list[Tensor]:

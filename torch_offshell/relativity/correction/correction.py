@@ -155,7 +155,7 @@ class Correction:
         sensitivity, uncertainty = momentum_sensitivity(
             curvature, self._band, self.unknowns.fourier
         )
-        fade = MOMENTUM_FADE * curvature.lowest_k_squared
+        fade = MOMENTUM_FADE * self._stage.lowest_k_squared
         matters &= sensitivity.diagonal(dim1=1, dim2=2).sum(1) > (solver.tolerance**2) * fade
         if not (b.requires_grad or to_host(matters).any()):
             return None

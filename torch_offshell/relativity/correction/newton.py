@@ -11,12 +11,7 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.correction.matter_share import has_matter_share, matter_share
-from torch_offshell.relativity.correction.restraint import (
-    above_round_off,
-    dilution,
-    round_off,
-)
+from torch_offshell.relativity.correction.round_off import above_round_off, round_off
 from torch_offshell.relativity.stage import Stage
 
 _MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
@@ -36,35 +31,27 @@ _BESIDE_TRUNCATION = 1e-3
 
 
 class _Linearised(NamedTuple):
-    """Where Newton's method starts: after the `matter` has taken its share, if it takes one.
+    """Where Newton's method starts.
 
     `sizes` has a row for the length of the miss within the band, and for those of the whole miss,
     the target and the law's change; for the round-off; and for `above_round_off`.
     """
 
-    matter: Tensor | None
-    target: Tensor
     miss_hat: Tensor
     sizes: Tensor
     correction: Correction
 
 
-def _linearised(stage: Stage, start: Tensor, target: Tensor, duration: Tensor) -> _Linearised:
-    band, matter, noise = stage.system.band, None, round_off(stage)
+def _linearised(stage: Stage, start: Tensor, target: Tensor) -> _Linearised:
+    band, noise = stage.system.band, round_off(stage)
     weight = above_round_off(stage, noise).flatten()
-    if (rates := dilution(stage)) is not None:
-        target = target * (rates * duration.view(-1, 1, 1, 1)).exp()
-    if has_matter_share(stage):
-        share = matter_share(stage, target[0] - stage.constraints[0])
-        matter = stage.stored.arranged(share.layout).packed + share.packed
-        stage = stage.with_matter(matter)
     correction = Correction.shared(stage, band)
     miss_hat = band.analyse(miss := target - stage.constraints)
     norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
     scales = correction.unknowns.row_scales[:, :, 0].T / stage.grid.points**0.5
     lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
     sizes = torch.stack([correction.length(miss_hat), *lengths, noise, weight])
-    return _Linearised(matter, target, miss_hat, sizes, correction)
+    return _Linearised(miss_hat, sizes, correction)
 
 
 def _miss(stage: Stage, target: Tensor) -> Tensor:
@@ -81,10 +68,7 @@ def project_onto(
     """
     system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
     durations = to_device(duration, target)
-    matter, target, miss_hat, sizes, correction = stage.evaluate(
-        _linearised, start, target, durations
-    )
-    stage = stage if matter is None else stage.with_matter(matter)
+    miss_hat, sizes, correction = stage.evaluate(_linearised, start, target)
     first, *others, weight = to_host(sizes)
     goal = _goal(system.solver.tolerance, first, *others)
     distance, active = first, (first > goal) & (weight > 0.5)

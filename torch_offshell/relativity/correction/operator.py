@@ -106,6 +106,7 @@ class LinearisedConstraints:
 
     def __init__(self, stage: Stage) -> None:
         self.curvature = curvature = stage.curvature
+        self.lowest_k_squared = stage.lowest_k_squared
         K_gradient = curvature.grid.gradient(curvature.local.trace_K)
         (self.potentials,) = _potentials(
             curvature.constraints, curvature.local.K_squared, K_gradient

@@ -87,7 +87,7 @@ class PaperUnknowns(UnknownsMap):
         self._uniform_hat = response_hat * -Phi.view(-1, 1, 1)
         self._uniform_hat[:, 0, 0] = Phi
         self._insensitive = uniform.is_insensitive(curvature, sensitivity)
-        self._unit, self.slack = curvature.lowest_k_squared, torch.zeros_like(Phi)
+        self._unit, self.slack = operator.lowest_k_squared, torch.zeros_like(Phi)
 
     def __call__(self, y: Tensor) -> Tensor:
         """Return the coefficients of u."""
@@ -123,7 +123,7 @@ class SharedUnknowns(UnknownsMap):
         self._split: SplitInverse | None = None
         # One that is made in a recording is used again and again, with its tensors refreshed.
         self._recording = Recording(self._local_metric) if is_recording() else None
-        unit = lowest = curvature.lowest_k_squared
+        unit = lowest = operator.lowest_k_squared
         if every_mode:
             unit = lowest + mean(curvature.local.trace_K).square()
         # A change of K_ab does k0 times as much to M_a, and K times as much to H.

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.numerics.spectral.grid import SPACE
-from torch_offshell.relativity.gauges.gauge import SLICINGS, Gauge, Solved
+from torch_offshell.relativity.gauges.gauge import SLICINGS, Solved
+from torch_offshell.relativity.gauges.prescribed import GivenLapse
 from torch_offshell.relativity.part import UNSOLVED, Alarm
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import unpack
 
 
 @dataclass(frozen=True)
-class ConstantMeanCurvature(Gauge):
+class ConstantMeanCurvature(GivenLapse):
     """Solves -D² α + α Q = c - η (K - ⟨K⟩), with Q = K_ab K^ab + κ (E + S) / 2.
 
     The left side is ∂t K. The uniform c is a further unknown, set by the lapse's mean being 1.
@@ -63,11 +64,8 @@ class ConstantMeanCurvature(Gauge):
             alpha = alpha * (stage.mean_K / (mean_Q - solution.x[:, :1, None, None])).abs()
         return Solved(alpha, SolveReport.of(solution))
 
-    def alarm_levels(self, stage: Stage) -> dict[str, Tensor]:
-        """Watch for a lapse that is not positive, on fields that are sound."""
-        is_good = ((stage.alpha > 0) & stage.alpha.isfinite()).flatten(1).all(1)
-        is_sound = (stage.curvature.local.det > 0).flatten(1).all(1)
-        return {"lapse": torch.where(is_sound & ~is_good, torch.inf, 0).to(stage.alpha)}
+    def require_positive(self, stage: Stage) -> None:
+        """A member whose solve fails ends by itself."""
 
 
 SLICINGS.add("cmc", ConstantMeanCurvature(logarithmic=False))

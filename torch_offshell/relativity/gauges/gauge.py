@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.registry import Registry
 from torch_offshell.relativity.part import Part
+from torch_offshell.relativity.slices.checks import require
 
 if TYPE_CHECKING:
     from torch_offshell.relativity.stage import Stage
@@ -29,10 +30,11 @@ class Gauge(Part):
     Attributes:
         is_trivial: Whether it is α = 1, or β = 0, so that the equations can drop its terms.
         dissipates: Whether, as a shift, it needs the `dissipation` of all fields.
+        reads_slice: Whether it prescribes a field that solving the constraints may change.
         parameters: The defaults of what it reads by `stage.parameter`. A study can sweep them.
     """
 
-    is_trivial = dissipates = False
+    is_trivial = dissipates = reads_slice = False
     parameters: dict[str, float] = {}  # noqa: RUF012 (never changed)
 
     def prescribe(self, stage: Stage) -> Tensor | Solved | None:
@@ -43,6 +45,10 @@ class Gauge(Part):
         """Refuse, before any work, what cannot work with these first slices."""
         self.prescribe(stage)
         self.rates(stage)
+
+    def require_positive(self, stage: Stage) -> None:
+        """Refuse, as a slicing, a first lapse with which time stands still or runs backwards."""
+        require("The lapse must be above zero, but it is not", stage.alpha > 0)
 
 
 SLICINGS: Registry[Gauge] = Registry("slicing", __package__)

@@ -8,7 +8,30 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.relativity.gauges.gauge import Gauge
+from torch_offshell.relativity.part import UNSTABLE, Alarm
 from torch_offshell.relativity.stage import Stage
+
+_NO_LAPSE = Alarm(
+    UNSTABLE,
+    "the lapse that you prescribe stopped being above zero and finite",
+    "Give one that stays so",
+)
+
+
+class GivenLapse(Gauge):
+    """A user's lapse, which is watched for staying above zero and finite."""
+
+    alarms = {"lapse": _NO_LAPSE}  # noqa: RUF012 (never changed)
+
+    def alarm_levels(self, stage: Stage) -> dict[str, Tensor]:
+        """Ring for a lapse that is not positive, on fields that are sound."""
+        is_good = ((stage.alpha > 0) & stage.alpha.isfinite()).flatten(1).all(1)
+        is_sound = (stage.curvature.local.det > 0).flatten(1).all(1)
+        return {"lapse": torch.where(is_sound & ~is_good, torch.inf, 0).to(stage.alpha)}
+
+    def fault(self, stage: Stage) -> Alarm | None:
+        """Say so if the lapse is not finite."""
+        return None if stage.alpha.isfinite().all() else self.alarms["lapse"]
 
 
 @dataclass(frozen=True)
@@ -33,3 +56,7 @@ class Prescribed(Gauge):
             f"that broadcasts to {tuple(like.shape)}, but it returned "
             f"{tuple(value.shape) if isinstance(value, Tensor) else repr(value)}."
         )
+
+
+class PrescribedLapse(GivenLapse, Prescribed):
+    """The same for the lapse."""

@@ -30,5 +30,8 @@ class CosmologicalConstant(Kind):
         """Return g_ab Λ / κ."""
         return stage.curvature.g * self._energy(stage)
 
+    def anisotropic_stress(self, stage: Stage) -> None:
+        """It has none."""
+
 
 KINDS.add("Lambda", lambda matter: [CosmologicalConstant()] if "Lambda" in matter.values else [])

@@ -28,7 +28,9 @@ _TINY = 1e-300
 _STEEP = 0.35
 """The `Band.roughness` of a wave as it breaks, when its spectrum is k^(-4/3) on any grid."""
 
-_SMOOTH = 1e-7
+_LINEAR = 0.03
+"""A smaller contrast is linear, however rough: dust cannot cross, and sound steepens only after it
+has passed through a phase of one over its contrast."""
 
 
 def _moving(g: Components, fluid: Components, w: Scalar) -> tuple[Components, Scalar, Scalar]:
@@ -128,9 +130,9 @@ class Fluid(Kind):
             rates = torch.cat([rates[:1], rates[1:] - turning])
         return {name: stage.advected(name, rate) for name, rate in zip(names, rates, strict=True)}
 
-    def growth(self, stage: Stage) -> dict[str, Tensor]:
-        """Return ρ."""
-        return {"rho": stage.stored["rho"]}
+    def boost(self, stage: Stage, velocity: Tensor) -> dict[str, Tensor]:
+        """Return that velocity."""
+        return dict(zip(_VELOCITY, velocity, strict=True))
 
     def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
         """Judge ρ beside its mean, and v^a beside light."""
@@ -145,7 +147,8 @@ class Fluid(Kind):
     def alarm_levels(self, stage: Stage) -> dict[str, Tensor]:
         """Watch for a density that steepens, and for what only its overshoot can cause."""
         rho = stage.stored["rho"]
-        level = stage.system.band.roughness(rho, _SMOOTH).nan_to_num() / _STEEP
+        crossings = stage.parameter("w").sqrt().flatten() * stage.top_frequency * stage.t.flatten()
+        level = stage.system.band.roughness(rho, _LINEAR / (1 + crossings)).nan_to_num() / _STEEP
         is_negative = rho.flatten(1).amin(1) < -0.01 * rho.flatten(1).amax(1)
         is_impossible = is_negative | (self._speed_squared(stage).flatten(1).amax(1) >= 1)
         return {"fluid": level.masked_fill(is_impossible, torch.inf)}

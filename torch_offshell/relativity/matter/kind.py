@@ -73,8 +73,12 @@ class Kind(Part, ABC):
     def stress(self, stage: Stage) -> Tensor:
         """Return S_ab - g_ab (S - E) / 2."""
 
-    def growth(self, stage: Stage) -> dict[str, Tensor]:
-        """Return the change of its fields, to first order, that doubles what can vary of E."""
+    def anisotropic_stress(self, stage: Stage) -> Tensor | None:
+        """Return S_ab up to a multiple of g_ab, best without a large one. None stands for zero."""
+        return self.stress(stage)
+
+    def boost(self, stage: Stage, velocity: Tensor) -> dict[str, Tensor]:
+        """Return the first-order change of its fields that sets it moving at a uniform v^a."""
         return {}
 
     def require_usable(self, stage: Stage) -> None:

@@ -9,15 +9,11 @@ from collections.abc import Collection, Mapping, Sequence
 from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
-from torch_offshell.numerics.formulas.formula import CONSTANTS, as_formula
-from torch_offshell.numerics.formulas.parser import KEYWORDS
-from torch_offshell.numerics.formulas.spatial import COORDINATES
+from torch_offshell.names import RESERVED, meaning, taken
+from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.values import Values, as_values
 from torch_offshell.relativity.layout import GAUGE, GEOMETRY, Layout
 from torch_offshell.relativity.matter.kind import KINDS, Kind
-
-_TAKEN = (*COORDINATES, *CONSTANTS, *KEYWORDS, "t", "kappa")
-_TAKEN_IN_FILES = ("g", "K", "beta", "H", "box", "format", "potential", "scalars", "view", "w")
 
 
 class Matter:
@@ -56,11 +52,13 @@ class Matter:
         for name in (*self.scalars, *self.values):
             if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
                 raise InputError(f"{name!r} cannot be a name: use letters, digits and _.")
-        fields = [field.name for field in self.layout().fields]
-        names = [*Layout([*GEOMETRY, *GAUGE]).components, *_TAKEN, *fields, *self.values]
-        clashes = [name for name in names if names.count(name) > 1]
-        for name in clashes or {*fields} & {*_TAKEN_IN_FILES}:
-            raise InputError(f"The name {name!r} is taken. Give the field or parameter another.")
+        own = [(name, "a field of the matter") for name in self.layout().components]
+        seen: dict[str, str] = {}
+        for name, role in (*own, *((name, "a parameter") for name in self.values)):
+            kinds = RESERVED if role == "a parameter" else (*RESERVED, "slice file")
+            if other := seen.get(name) or meaning(name, *kinds):
+                raise taken(name, role, other)
+            seen[name] = meaning(name, "matter") or role
 
     def __repr__(self) -> str:
         return f"Matter({self})"

@@ -12,13 +12,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.formulas.formula import Formula, Scope
+from torch_offshell.numerics.formulas.formula import Formula, Scope, is_finite
 from torch_offshell.numerics.kernels.dual import Dual, slope_of, value_of
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.spectral.grid import mean_square
 from torch_offshell.relativity.layout import Field
 from torch_offshell.relativity.matter.kind import KINDS, Kind, Variables
 from torch_offshell.relativity.matter.matter import Matter
+from torch_offshell.relativity.part import UNSTABLE, Alarm
 from torch_offshell.relativity.riemann import invert
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, Components, dot, symmetric
@@ -103,14 +105,34 @@ class ScalarField(Kind):
             ),
         }
 
-    def growth(self, stage: Stage) -> dict[str, Tensor]:
-        """Return Π / 2, which doubles the kinetic energy."""
-        return {self.momentum: stage.stored[self.momentum] / 2}
+    def anisotropic_stress(self, stage: Stage) -> Tensor:
+        """Return ∂_a φ ∂_b φ."""
+        nothing = torch.zeros_like(stage.stored[self.name])
+        return _stress(stage.curvature.g, stage.gradient(self.name), nothing)[0]
+
+    def boost(self, stage: Stage, velocity: Tensor) -> dict[str, Tensor]:
+        """Return -v^a ∂_a φ for Π."""
+        return {self.momentum: -(velocity * stage.gradient(self.name)).sum(0)}
 
     def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
-        """Judge φ in Planck's units, in which its errors move the metric by as much."""
-        unit = stage.system.matter.kappa**-0.5
-        return {self.name: torch.full_like(frequency, unit), self.momentum: unit * frequency}
+        """Return the field's own amplitude, and that times its frequency."""
+        phi, Pi = mean_square(stage.stored.span(self.name, self.momentum)).sqrt()
+        amplitude = torch.hypot(phi, Pi / frequency).clamp_min(1e-200)
+        return {self.name: amplitude, self.momentum: amplitude * frequency}
+
+    def fault(self, stage: Stage) -> Alarm | None:
+        """Say so if the potential or its slope is not real and finite."""
+        V = self.potential(stage, **{self.name: Dual(stage.stored[self.name], 1.0)})
+        if is_finite(V):
+            return None
+        field = stage.stored[self.name]
+        is_bad = ~(field + value_of(V) + slope_of(V)).isfinite()
+        return Alarm(
+            UNSTABLE,
+            f"the potential or its slope is not real and finite at {self.name} = "
+            f"{field[is_bad][0].item():.3g}, which the field reaches",
+            "Define it there, as with abs, or end the member sooner with --until",
+        )
 
     def frequency(self, stage: Stage) -> Tensor:
         """Return α sqrt|∂²V/∂φ²|, the field's mass."""

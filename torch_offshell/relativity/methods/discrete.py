@@ -1,6 +1,5 @@
 """The paper's method, applied to the constraints as they are really computed."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,23 +8,9 @@ from torch import Tensor
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.correction.matter_share import effect, has_matter_share, matter_share
-from torch_offshell.relativity.correction.restraint import (
-    demanded_rates,
-    imposed_rates,
-    is_restrained,
-    restrained,
-)
+from torch_offshell.relativity.correction.round_off import faded
 from torch_offshell.relativity.layout import State
-from torch_offshell.relativity.methods.method import (
-    METHODS,
-    Method,
-    Opening,
-    Outcome,
-    Slope,
-    Stride,
-    integrate,
-)
+from torch_offshell.relativity.methods.method import METHODS, Method, Slope
 from torch_offshell.relativity.stage import Stage
 
 
@@ -37,20 +22,10 @@ class _LinearSystem(NamedTuple):
     demand_hat: Tensor
     correction: Correction
 
-    def solved(self, stage: Stage, guess: Guess | None) -> Slope:
-        solver = stage.system.solver
-        rates, report, _ = self.correction.solve(self.rates, self.demand_hat, solver, guess)
-        return Slope(adm.joined(rates, *self.others), report)
 
-
-def _linear_system(stage: Stage, lawful: Tensor | None = None) -> _LinearSystem:
-    """The rates of the `lawful` constraints, if these are carried, follow the state's."""
+def _linear_system(stage: Stage) -> _LinearSystem:
     system, band = stage.system, stage.system.band
-    if lawful is None:
-        carried, demand = [], imposed_rates(stage.constraints, stage)
-    else:
-        carried = [imposed_rates(lawful, stage)]
-        demand = demanded_rates(stage, lawful, *carried)
+    demand = system.law.rates(stage.constraints, stage)
     rates, of_matter = adm.field_rates(stage), adm.matter_rates(stage)
     if system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
         of_g, of_K = rates.chunk(2)
@@ -59,52 +34,25 @@ def _linear_system(stage: Stage, lawful: Tensor | None = None) -> _LinearSystem:
         rates = band.filter(rates)
     if of_matter:
         of_matter = State(of_matter.layout, band.filter(of_matter.packed))
-    demand = restrained(demand.sub_(stage.constraint_tangent(rates, of_matter)), stage)
-    if of_matter and has_matter_share(stage):
-        share = matter_share(stage, demand[0])
-        of_matter = State(share.layout, of_matter.packed + share.packed)
-        demand = demand - effect(stage, share)
-    demand_hat = band.analyse(demand)
+    demand_hat = band.analyse(faded(demand.sub_(stage.constraint_tangent(rates, of_matter)), stage))
     stage.curvature.release_derivatives()
-    others = [*adm.other_rates(stage, of_matter), *carried]
+    others = adm.other_rates(stage, of_matter)
     return _LinearSystem(rates, others, demand_hat, Correction.shared(stage, band))
-
-
-def _first_system(stage: Stage) -> tuple[_LinearSystem, Tensor]:
-    return _linear_system(stage, stage.constraints), stage.constraints
 
 
 class Discrete(Method):
     """York's rates are filtered, and Λ = law - DC[those rates] is solved within the band.
 
-    Each stage builds its own preconditioner, because that is part of these equations. For members
-    that began solved, the constraints that the law prescribes are carried through the step.
+    Each stage builds its own preconditioner, because that is part of these equations.
     """
 
     respaces_guesses = True
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return the corrected rates."""
-        return stage.evaluate(_linear_system).solved(stage, guess)
-
-    def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
-        """Begin a step."""
-        if not is_restrained(stage.system, stage.members):
-            return super().open(stage, guesses)
-        system, constraints = stage.evaluate(_first_system)
-        slope = system.solved(stage, guesses[0] if guesses else None)
-        return Opening.of(stage, slope, stage.owned(constraints))
-
-    def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
-        """Take a step."""
-        if opening.constraints is None:
-            return super().step(opening, stride, guesses)
-
-        def slope(index: int, stage: Stage, lawful: Tensor) -> Slope:
-            guess = guesses[index] if guesses else None
-            return stage.evaluate(_linear_system, lawful).solved(stage, guess)
-
-        return integrate(opening, stride, slope, opening.constraints)[0]
+        rates, others, demand_hat, correction = stage.evaluate(_linear_system)
+        rates, report, _ = correction.solve(rates, demand_hat, stage.system.solver, guess)
+        return Slope(adm.joined(rates, *others), report)
 
 
 METHODS.add("discrete", Discrete())

@@ -11,7 +11,6 @@ class Free(Method):
 
     imposes_law = solves_in_stages = False
     compiling_saves = (0.002, 0.375e-6)
-    when_unstable = "Try --method discrete, a larger --n or a smaller --dt"
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return York's rates."""

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
-from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.registry import Registry
 from torch_offshell.relativity.correction.unknowns import UnknownsMap
 from torch_offshell.relativity.stage import Selection, Stage
@@ -50,24 +49,23 @@ class Opening(NamedTuple):
 
 
 class Stride(NamedTuple):
-    """A step to take: each member's size and end, and whether its error is to be estimated."""
+    """A step to take: each member's size and end."""
 
     scheme: Scheme
     size: Array
     end: Array
-    estimates: bool = False
 
 
 class Outcome(NamedTuple):
     """Where a step ends, and how the solves for the correction and for the gauge went.
 
-    `differences` has the largest of each of the scheme's two, as (2, component, member), if asked.
+    `slopes` has the scheme's `sums` on the grid's sample, (3, component, member, point).
     """
 
     end: Stage
     solves: list[SolveReport]
     gauge_solves: list[SolveReport]
-    differences: Tensor | None
+    slopes: Tensor
 
 
 class Method(ABC):
@@ -79,15 +77,11 @@ class Method(ABC):
         respaces_guesses: Whether the first guesses of those follow a change of the step.
         compiling_saves: The seconds that compiled kernels save on a stage: a part for each chunk,
             and a part for each point.
-        when_unsolved: What to try after a failed solve.
-        when_unstable: What to try after a runaway violation.
     """
 
     imposes_law = solves_in_stages = True
     respaces_guesses = False
     compiling_saves = (0.01, 1.75e-6)
-    when_unsolved = "Raise --max-iterations or --tolerance, or try a larger --n"
-    when_unstable = "Try a larger --n or a smaller --dt"
 
     @abstractmethod
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
@@ -120,22 +114,22 @@ def integrate(
     size, gauge_solves, solves = system.layout.size, [*opening.gauge_solves], [opening.slope.report]
     start = opening.packed if carried is None else torch.cat([opening.packed, carried])
 
+    samples = [system.grid.sample(opening.slope.rates[:size].detach()).clone()]
+
     def rates(index: int, at: Tensor) -> Tensor:
         stage = system.stage(at[:size], members, opening.times + scheme.nodes[index] * stride.size)
         result = slope(index, stage, at[size:])
         solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
+        samples.append(system.grid.sample(result.rates[:size].detach()).clone())
         return result.rates
 
-    arguments = rates, start, opening.slope.rates, to_device(stride.size, start).view(-1, 1, 1, 1)
-    differences = None
-    if stride.estimates:
-        increment, *both = scheme.increment_and_differences_(*arguments)
-        differences = torch.stack([each[:size].amax(SPACE) for each in both])
-    else:
-        increment = scheme.increment_(*arguments)
+    step = to_device(stride.size, start).view(-1, 1, 1, 1)
+    increment = scheme.increment_(rates, start, opening.slope.rates, step)
     end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
-    outcome = Outcome(end, [report for report in solves if report], gauge_solves, differences)
+    outcome = Outcome(
+        end, [report for report in solves if report], gauge_solves, scheme.sums(samples)
+    )
     return outcome, start[size:] + increment[size:]
 
 

@@ -3,7 +3,6 @@
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.methods.free import Free
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
 from torch_offshell.relativity.stage import Stage
 
@@ -16,8 +15,6 @@ class Paper(Method):
     """
 
     compiling_saves = (0.005, 1e-6)
-    when_unsolved = "Raise --tolerance; if a uniform mode is singular, use --method discrete"
-    when_unstable = Free.when_unstable
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return the corrected rates. The paper's preconditioner serves all stages of a step."""

@@ -11,7 +11,6 @@ from torch_offshell.relativity.correction.newton import project_onto
 from torch_offshell.relativity.methods.free import Free
 from torch_offshell.relativity.methods.method import (
     METHODS,
-    Method,
     Opening,
     Outcome,
     Slope,
@@ -36,7 +35,6 @@ class Projected(Free):
 
     imposes_law = True
     compiling_saves = (0.004, 0.7e-6)
-    when_unstable = Method.when_unstable
 
     def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
         """Begin a step, and keep the constraints."""

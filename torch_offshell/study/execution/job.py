@@ -66,7 +66,9 @@ class Job:
     def _leg(self, count: Callable[[int], None]) -> Leg:
         device, size = choose_device(self.study.device), len(self.batch.members)
         recipe = recipe_of(self.study, self.method, self.values, size, device)
-        driver = Driver(recipe, self.times, self.fused, self.study.project)
+        driver = Driver(
+            recipe, self.times, self.fused, self.study.project, bool(self.study.remove_momentum)
+        )
         # Within the job, members and steps count from zero.
         state, step = self.batch.state.to(device), min(self.batch.step, 0)
         batch = replace(self.batch, members=np.arange(size), state=state, step=step)

@@ -13,6 +13,7 @@ from torch_offshell.io.text import read_text
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.bundled import bundled_studies
 from torch_offshell.study.settings.model import KEYS, Study, as_observables, validate
+from torch_offshell.study.settings.naming import require_right_tables
 from torch_offshell.study.settings.values import PARAMETERS, plain
 
 _PATHS = ("members", "data", "out")
@@ -22,14 +23,20 @@ _TABLES = ("parameters", "initial", "observe")
 
 def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
     """Combine a study file, or a bundled study's name, with settings that take precedence."""
-    settings = _normalised({} if source is None else read_settings(_find(source)))
+    settings = {} if source is None else read_settings(_find(source))
     flags = {key: _plain_data(value) for key, value in overrides.items() if value is not None}
-    flags = _normalised(flags)
+    tables = (each.get("parameters") for each in (settings, flags))
+    declared = {name for table in tables if isinstance(table, dict) for name in table} & {
+        *PARAMETERS
+    }
+    settings, flags = _normalised(settings), _normalised(flags)
     for name in flags.keys() & settings["parameters"].keys() - {*KEYS}:
         flags["parameters"][name] = flags.pop(name)
     if "members" in flags or "sobol" in flags:  # These replace the file's ensemble.
         settings = {k: v for k, v in settings.items() if k not in ("table", "members", "sobol")}
-    return validate(settings | flags | {key: settings[key] | flags[key] for key in _TABLES})
+    settings = settings | flags | {key: settings[key] | flags[key] for key in _TABLES}
+    require_right_tables(settings)
+    return validate(settings, declared)
 
 
 def given_names(overrides: Mapping[str, Any]) -> set[str]:

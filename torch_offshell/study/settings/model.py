@@ -1,7 +1,7 @@
 """A study's settings: what each may be, and how they are written back."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 import pydantic
@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.files import FORMAT
+from torch_offshell.names import TABLE
 from torch_offshell.study.settings.values import (
     MAX_MEMBERS,
     PARAMETERS,
@@ -93,7 +94,7 @@ class Study(pydantic.BaseModel):
     level: Count | None = None
     axes: Annotated[str, BeforeValidator(_lower)] | None = None
     method: Annotated[list[str], Listed, Field(min_length=1)] = ["discrete"]
-    law: str = "decay"
+    law: str | None = None
     law_h: Formula | None = None
     law_m: Formula | None = None
     kappa: Positive | None = None
@@ -112,6 +113,7 @@ class Study(pydantic.BaseModel):
     until: str | None = None
     filter: Count = 2
     project: bool = False
+    remove_momentum: bool | None = None
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
     max_iterations: Annotated[Count, Field(gt=0)] = 300
     preconditioner: Annotated[Literal["fourier", "diagonal"], BeforeValidator(_lower)] = "fourier"
@@ -134,6 +136,13 @@ class Study(pydantic.BaseModel):
     observe: dict[str, Formula] = {}
     table: dict[str, list[Number] | list[pydantic.StrictStr]] = {}
 
+    _declared: frozenset[str] = pydantic.PrivateAttr(frozenset())
+
+    @property
+    def declared(self) -> frozenset[str]:
+        """The built-in parameters that stood in [parameters], as the user's own do."""
+        return self._declared
+
     @property
     def points(self) -> list[int] | None:
         """`n`, if it is given in numbers."""
@@ -154,9 +163,10 @@ class Study(pydantic.BaseModel):
 
 
 KEYS = [*Study.model_fields, *PARAMETERS]
+TABLE["setting"] |= dict.fromkeys(Study.model_fields, "a setting")
 
 
-def validate(settings: Mapping[str, Any]) -> Study:
+def validate(settings: Mapping[str, Any], declared: Iterable[str] = ()) -> Study:
     """Check flat settings, as a file holds them."""
     for key in settings:
         if key not in KEYS:
@@ -174,9 +184,11 @@ def validate(settings: Mapping[str, Any]) -> Study:
     if fields.get("snapshots", []) != []:
         fields["snapshots"] = parse_values("snapshots", fields["snapshots"])
     try:
-        return Study(**fields)
+        study = Study(**fields)
     except pydantic.ValidationError as error:
         first = error.errors()[0]
         fault = first["msg"].removeprefix("Input ").removeprefix("Value error, ")
         place = ".".join(map(str, first["loc"][: 1 + (first["loc"][0] in ("initial", "observe"))]))
         raise InputError(f"{place} {fault}, but it is {first['input']!r}.") from None
+    study._declared = frozenset(declared)
+    return study

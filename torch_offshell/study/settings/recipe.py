@@ -46,7 +46,7 @@ def recipe_of(
     if study.data in SPACETIMES:
         family = Family(SPACETIMES[study.data], matter.values, study.direction)
         origin = family.origin(matter, bool(study.initial))
-    make, defaults = LAWS.named(study.law)
+    make, defaults = LAWS.named(study.law or "decay")
     assert study.dt and study.box, "The study is resolved."
     accuracy, chooser = accuracy_and_chooser(
         study.accuracy, not study.points, study.max_n, study.filter

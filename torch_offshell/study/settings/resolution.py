@@ -8,14 +8,16 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.assembly import scheme_name
 from torch_offshell.evolution.grid_choice import accuracy_and_chooser
 from torch_offshell.evolution.schedule import default_dt
+from torch_offshell.names import meaning, taken
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.numerics.spectral.grid import as_box
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
-from torch_offshell.relativity.laws import LAWS
+from torch_offshell.relativity.laws import LAWS, default_law
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.spacetimes.formulas import RANDOM_FIELD, parse_all
 from torch_offshell.study.settings.members import sobol_table
 from torch_offshell.study.settings.model import Study
+from torch_offshell.study.settings.naming import review_names
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.settings.table import RESULT_COLUMNS, Table, read_table
 from torch_offshell.study.settings.values import PARAMETERS, Interval
@@ -31,20 +33,33 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     """
     if study.snapshots and max(study.snapshots) > study.t_end:
         raise InputError(f"snapshots has a time after t_end, which is {study.t_end}.")
+    if study.remove_momentum and not study.project:
+        raise InputError(
+            "remove_momentum is a part of solving the constraints, so it needs --project."
+        )
     study = study.model_copy(update=_settings(study, source))
     formulas, of_data = _formulas(study), source.parameter_defaults()
-    allowed = _defaults(study, of_data)
-    own = [*study.parameters, *allowed, *(name for formula in formulas for name in formula.names)]
-    table, lists = _table_and_lists(study, flags, {*own} - {*PARAMETERS})
-    columns = [name for name, column in table.items() if column and not isinstance(column[0], str)]
     used = {name for formula in formulas for name in formula.names}
+    own = {*study.parameters, *_defaults(study, of_data), *used}
+    table, lists = _table_and_lists(study, flags, own - {*PARAMETERS})
+    if study.law is None:
+        study = study.model_copy(
+            update={"law": _law(study, source, {*lists, *table, *of_data}, used)}
+        )
+    allowed = _defaults(study, of_data)
+    built_in = [*allowed, *["rho"] * ("w" in of_data)]
+    columns = [name for name, column in table.items() if column and not isinstance(column[0], str)]
     # A file may declare a parameter that its formulas, or those that flags put in, do not use.
-    declared = (name for name in study.parameters if name not in (*PARAMETERS, *flags))
+    declared = (
+        name for name in (*study.parameters, *study.table) if name not in (*PARAMETERS, *flags)
+    )
     allowed = dict.fromkeys([*declared, *sorted(used)]) | allowed
     for name in (*lists, *columns):
         _require_parameter(
             name, allowed, study, displaced=name in lists and name not in flags, flags=flags
         )
+    given = {name: table.get(name) or lists[name] for name in (*lists, *columns) if name in allowed}
+    review_names(study, formulas, given, built_in)
     is_random = any(RANDOM_FIELD in formula.calls for formula in formulas)
     if is_random or "noise" in (*lists, *table) or allowed["noise"]:
         allowed["seed"] = [0.0]
@@ -59,9 +74,8 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     if paired:
         table, parameters = _paired_with_slices(table, parameters, paired)
     for name in {*parameters, *table, *RESULT_COLUMNS, "method"} & {*study.observe}:
-        raise InputError(
-            f"An observable cannot be called {name!r}, which is another column's name."
-        )
+        other = meaning(name, "result", "outcome") or "another column of members.csv"
+        raise taken(name, "an observable of yours", other)
     consumed = {"members": None, "sobol": None, "sobol_seed": None}
     return study.model_copy(update=consumed | {"parameters": parameters, "table": table})
 
@@ -80,11 +94,20 @@ def _settings(study: Study, source: Source) -> dict[str, Any]:
         "dt": study.dt or default_dt(study.t_end, accuracy),
         "box": list(as_box(settings["box"])),
         "method": [METHODS.spelling(name) for name in study.method],
-        "law": LAWS.spelling(study.law),
+        "law": study.law and LAWS.spelling(study.law),
         "slicing": SLICINGS.find(settings["slicing"]) or settings["slicing"],
         "shift": SHIFTS.spelling(settings["shift"]),
         "scalars": settings.get("scalars") or study.scalars or (["phi"] if has_scalar else None),
     }
+
+
+def _law(study: Study, source: Source, parameters: set[str], used: set[str]) -> str:
+    """Return the law of a study that names none. A rate or a formula is one of `decay`."""
+    if study.law_h or study.law_m or LAWS["decay"].defaults.keys() & (parameters | used):
+        return "decay"
+    has_matter = study.scalars or "rho" in study.initial or {"Lambda", "w"} & parameters
+    is_exact = source.spacetime and source.spacetime.is_exact and not study.initial
+    return default_law(bool(has_matter), bool(is_exact))
 
 
 def _formulas(study: Study) -> list[Formula]:
@@ -99,7 +122,13 @@ def _defaults(study: Study, of_data: Lists) -> Defaults:
     gauges = (SLICINGS.get(study.slicing or ""), SHIFTS.get(study.shift or ""))
     single = {name: value for gauge in gauges if gauge for name, value in gauge.parameters.items()}
     of_matter = {"Lambda": None, "w": 0.0 if "rho" in study.initial else None}
-    given = {"noise": None, "seed": None, **of_matter, **LAWS[study.law].defaults, **single}
+    given = {
+        "noise": None,
+        "seed": None,
+        **of_matter,
+        **LAWS[study.law or "decay"].defaults,
+        **single,
+    }
     return {name: None if value is None else [value] for name, value in given.items()} | of_data
 
 
@@ -107,7 +136,7 @@ def _require_parameter(
     name: str, allowed: Defaults, study: Study, displaced: bool, flags: Collection[str]
 ) -> None:
     if name in (*RESULT_COLUMNS, "method"):
-        raise InputError(f"The parameter {name!r} has the name of a column of results. Rename it.")
+        raise taken(name, "a parameter", "a column of members.csv")
     if name in allowed or (displaced and {"data", "law", "slicing", "shift"} & {*flags}):
         return
     known = [key for key in allowed if key in (*PARAMETERS, *study.parameters)]

@@ -7,15 +7,15 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.io.results import OUTCOMES
 from torch_offshell.io.tables import unescape
 from torch_offshell.io.text import read_text
+from torch_offshell.names import names as built_in
 from torch_offshell.study.settings.values import PARAMETERS, plain, require_member_count, to_number
 
 Table = dict[str, list[float] | list[str]]
 Row = tuple[int, list[str]]
 
-RESULT_COLUMNS = ("member", "status", "t_final", "reason", *OUTCOMES)
+RESULT_COLUMNS = built_in("result", "outcome")
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LABELS = ("label", "name", "id", "tag", "note", "notes", "comment", "run", "case")

@@ -14,6 +14,7 @@ import torch
 
 from torch_offshell.errors import InputError
 from torch_offshell.evolution.batch import Batch
+from torch_offshell.evolution.termination import completed
 from torch_offshell.io import pictures
 from torch_offshell.io.files import FORMAT, replacing, require_format
 from torch_offshell.relativity.layout import Field, Layout
@@ -110,7 +111,19 @@ def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
             t=np.array(stored["t"]),
             status=tuple(stored["status"]),
             reason=tuple(stored["reason"]),
-            memory={name: np.array(column) for name, column in stored["memory"].items()},
+            memory=completed({name: np.array(column) for name, column in stored["memory"].items()}),
+        )
+
+    was_diluted = any(any(each["memory"].get("began_solved", ())) for each in manifest["batches"])
+    if (
+        was_diluted
+        and manifest["study"].get("correction") == "every-mode"
+        and manifest["study"]["method"] != ["free"]
+    ):
+        logging.getLogger("torch_offshell").warning(
+            "Release 0.2 added an expansion's dilution to this run's law, because its data was "
+            "solved. Any further steps follow the law %s to the letter.",
+            manifest["study"]["law"],
         )
 
     def table(group: str) -> dict[str, Any]:

@@ -16,13 +16,13 @@ import numpy as np
 
 from torch_offshell.evolution.batch import Batch
 from torch_offshell.evolution.mixed_grids import common_shape
-from torch_offshell.evolution.trust import with_shortfalls
+from torch_offshell.evolution.trust import with_doubts
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
 from torch_offshell.io.pictures import write_pictures
 from torch_offshell.io.report.page import write_report
-from torch_offshell.io.results import Run, outcomes
+from torch_offshell.io.results import Run, circumstances, outcomes
 from torch_offshell.io.slices.account import Account
 from torch_offshell.io.tensorboard import Boards, spread
 from torch_offshell.relativity.part import FINISHED, RUNNING
@@ -100,8 +100,8 @@ class RunWriter:
                 FINISHED if s == RUNNING and arrived else s for s in batch.status
             ]
             reason[batch.members], t_final[batch.members] = batch.reason, batch.t
-        accuracy = self._plan.study.accuracy
-        reason[:] = with_shortfalls(reason.tolist(), self._run.t, self._run.norms, accuracy)
+        run = self._run
+        reason[:] = with_doubts(reason.tolist(), run.t, run.norms, circumstances(run))
         self._run.members.update(status=status, t_final=t_final, reason=reason)
         self._run.members.update(outcomes(self._run))
         self._write(tables.write_members)

@@ -26,8 +26,7 @@ def variables(data: Export) -> dict[str, Array]:
         adm |= {name: arrays[tensor][pair] for name, pair in zip(names, PAIRS, strict=True)}
     hydro = {name.rstrip("0"): v for name, v in exported_fluid(data.matter, arrays).items()}
     hydro |= {f"vel[{i}]": arrays[name] for i, name in enumerate(VELOCITY) if hydro}
-    scalars = {n: arrays[n] for name in data.matter.scalars for n in (name, f"{name}_dot")}
-    thorns = {"ADMBASE": adm, "HYDROBASE": hydro, OWN_THORN: scalars}
+    thorns = {"ADMBASE": adm, "HYDROBASE": hydro, OWN_THORN: data.scalars("carpet")}
     return {f"{thorn}::{name}": v for thorn, own in thorns.items() for name, v in own.items()}
 
 
