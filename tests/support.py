@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from torch_offshell import Slice
-from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.slices.slice import system_of, to_state
+from torch_offshell.relativity.stage import Stage
 
 ROOT = Path(__file__).parents[1]
 BOX = (2 * math.pi, 5.0, 7.0)
@@ -38,7 +39,7 @@ def curved_slice(seed, n, size=0.01, members=1, gauge=False):
 
 def stage_of(data, slicing="fixed", shift="fixed", **options):
     system = replace(system_of(data), slicing=SLICINGS[slicing], shift=SHIFTS[shift], **options)
-    return system.stage(system.start(to_state(data)))
+    return Stage(system, system.start(to_state(data)))
 
 
 def constraints_of(data):
@@ -48,7 +49,9 @@ def constraints_of(data):
 def constraint_derivative(stage, change):
     """DC[change] by PyTorch's forward mode, which shares nothing with the hand-written tangent."""
     whole = torch.cat([change, torch.zeros_like(stage.packed[len(change) :])])
-    return torch.func.jvp(lambda f: stage.system.stage(f).constraints, (stage.packed,), (whole,))[1]
+    return torch.func.jvp(lambda f: Stage(stage.system, f).constraints, (stage.packed,), (whole,))[
+        1
+    ]
 
 
 def relative_error(found, wanted):

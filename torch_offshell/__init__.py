@@ -1,4 +1,4 @@
-"""Evolve ensembles of vacuum spacetimes on a 3-torus while dictating how the constraints evolve.
+"""Evolve ensembles of spacetimes, with or without matter, and dictate how the constraints evolve.
 
 The public API is what `__all__` lists. Every submodule is private.
 """
@@ -10,10 +10,10 @@ from torch_offshell.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torch_offshell.errors import InputError, Stopped
-    from torch_offshell.evolution.ensemble import Evolution, evolve
+    from torch_offshell.evolution.evolve import Evolution, evolve
     from torch_offshell.evolution.first_class import evolve_system
-    from torch_offshell.evolution.inspection import Inspection, check
-    from torch_offshell.evolution.projection import Projection, project
+    from torch_offshell.evolution.initial.inspection import Inspection, check
+    from torch_offshell.evolution.initial.projection import Projection, project
     from torch_offshell.io.reading import Run, load_run
     from torch_offshell.io.report.page import report
     from torch_offshell.io.report.plot import plot
@@ -68,10 +68,10 @@ _MODULES = {
     "errors": ("InputError", "Stopped"),
     "io.report.plot": ("plot",),
     "study.convergence": ("converge",),
-    "evolution.ensemble": ("Evolution", "evolve"),
+    "evolution.evolve": ("Evolution", "evolve"),
     "evolution.first_class": ("evolve_system",),
-    "evolution.inspection": ("Inspection", "check"),
-    "evolution.projection": ("Projection", "project"),
+    "evolution.initial.inspection": ("Inspection", "check"),
+    "evolution.initial.projection": ("Projection", "project"),
     "io.reading": ("Run", "load_run"),
     "io.report.page": ("report",),
     "io.slices.reading": ("read_slice",),

@@ -41,8 +41,8 @@ class Registry(Mapping[str, Entry]):
 
     def _loaded(self) -> dict[str, Entry]:
         if package := self._package:
-            for module in pkgutil.iter_modules(import_module(package).__path__):
-                import_module(f"{package}.{module.name}")
+            for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+                import_module(module.name)
             self._package = None
         return self._entries
 

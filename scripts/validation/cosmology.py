@@ -46,7 +46,7 @@ def against_aurel() -> Iterator[str]:
     """Compare with aurel's finite differences, which converge on our values. Two minutes."""
     import aurel  # GPL, and so only for this check: pip install aurel
 
-    from torch_offshell.numerics.spectral.grid import Grid
+    from torch_offshell.numerics.domain.domain import Domain
 
     yield header("Grid", "H", "M_a", "E_ab", "B_ab")
     found = []
@@ -56,10 +56,10 @@ def against_aurel() -> Iterator[str]:
         for key, slice_ in (("constraints", _rough_matter(n)), ("weyl", data)):
             axes = {f"{k}{a}": v for a in "xyz" for k, v in (("N", n), ("d", 2 * np.pi / n))}
             axes |= {f"{a}min": 0.0 for a in "xyz"}
-            grid = aurel.FiniteDifference(axes, boundary="periodic", fd_order=8, verbose=False)
-            core = aurel.AurelCore(grid, verbose=False, Lambda=0.1)
+            domain = aurel.FiniteDifference(axes, boundary="periodic", fd_order=8, verbose=False)
+            core = aurel.AurelCore(domain, verbose=False, Lambda=0.1)
             g, phi = slice_.g[0].numpy(), slice_.fields["phi"][0]
-            d = torch.cat([slice_.fields["phi_dot"], Grid(n).gradient(phi)]).numpy()
+            d = torch.cat([slice_.fields["phi_dot"], Domain(n).gradient(phi)]).numpy()
             g4 = np.zeros((4, 4, n, n, n))
             g4[0, 0], g4[1:, 1:] = -1, g
             squared = np.einsum(

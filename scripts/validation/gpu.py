@@ -14,8 +14,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torch_offshell as offshell
+from torch_offshell.numerics.domain import lines
 from torch_offshell.numerics.kernels import compiler, kernel
-from torch_offshell.numerics.spectral import lines
 
 from .common import expect, header, row
 

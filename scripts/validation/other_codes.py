@@ -35,10 +35,10 @@ def _to_kuibit(data: offshell.Slice, path: Path) -> np.ndarray:
     functions = SimDir(str(path.parent)).gf.xyz
 
     def component(name: str) -> np.ndarray:
-        grid = functions[name][0].get_level(0)
-        first = np.rint(-grid.x0 / grid.dx).astype(int)
-        expect(np.allclose(grid.dx * data.n, data.box), "kuibit finds the spacing")
-        return grid.data[tuple(map(slice, first, first + data.n))]
+        domain = functions[name][0].get_level(0)
+        first = np.rint(-domain.x0 / domain.dx).astype(int)
+        expect(np.allclose(domain.dx * data.n, data.box), "kuibit finds the spacing")
+        return domain.data[tuple(map(slice, first, first + data.n))]
 
     return np.array([[component(f"k{min(a, b)}{max(a, b)}") for b in "xyz"] for a in "xyz"])
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import torch_offshell as offshell
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.study.bundled import bundled_studies
 
 from .common import expect, header, row, study
@@ -78,7 +78,7 @@ def _relative_error(run: offshell.Run, member: int) -> float:
     final = offshell.read_slice(run.path / "final.h5", device="cpu")
     exact = offshell.initial_data(run.settings["data"], device="cpu").origin.exact
     at = (
-        Grid(final.n, final.box),
+        Domain(final.n, final.box),
         torch.zeros(1, dtype=torch.long),
         run.members["t_final"][[member]],
     )

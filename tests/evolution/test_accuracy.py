@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from torch_offshell.numerics.kernels.recording import Recording
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
@@ -19,11 +20,10 @@ from tests.support import (
 )
 from torch_offshell.evolution import loop
 from torch_offshell.evolution.assembly import Recipe
-from torch_offshell.evolution.batch import Batch
-from torch_offshell.evolution.diagnostics import TAILS
-from torch_offshell.evolution.grid_choice import GridChooser
+from torch_offshell.evolution.control.grids import GridChooser
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.monitoring.diagnostics import TAILS
 from torch_offshell.numerics.kernels.kernel import Kernel
-from torch_offshell.numerics.kernels.recording import Recording
 from torch_offshell.relativity.slices.slice import origin_of, to_state
 
 
@@ -131,7 +131,7 @@ def test_what_a_failing_member_knows_of_its_spectrum_does_not_depend_on_the_othe
     recipe = Recipe(2, 1.0, data.box, data.g.device, origin_of(data), data.matter, method="free")
     stepper = recipe.stepper(data.n, np.array([0.0, 1.0]))
     state = stepper.system.start(to_state(data)).repeat(1, 2, 1, 1, 1)
-    state[9, 0] = 2 + stepper.system.grid.coordinates[0].cos()  # This K_yy collapses.
+    state[9, 0] = 2 + stepper.system.domain.coordinates[0].cos()  # This K_yy collapses.
 
     def ended(count):
         started, _ = loop.advance(stepper, Batch.start(np.arange(count), state[:, :count]), 0)

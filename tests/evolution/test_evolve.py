@@ -5,7 +5,7 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import constraints_of, fitted_order, relative_error
-from torch_offshell.evolution.schedule import report_times, should_compile
+from torch_offshell.evolution.control.schedule import report_times, should_compile
 from torch_offshell.relativity.methods.method import METHODS
 
 
@@ -25,8 +25,8 @@ def test_the_papers_run_gives_the_reference_values_at_t_4(method, wanted):
     digits = [len(text.lstrip("-")) - 6 for text in wanted]
     assert [f"{value:.{n}e}" for value, n in zip(found, digits, strict=True)] == wanted
     if method == "paper":
-        lawful = constraints_of(data) * math.exp(-1.6)
-        assert relative_error(constraints_of(result.final), lawful) < 1e-4
+        corrected = constraints_of(data) * math.exp(-1.6)
+        assert relative_error(constraints_of(result.final), corrected) < 1e-4
         assert result.norms["iterations"].max() <= 4
         assert result.norms["residual"].max() <= 1e-6
 

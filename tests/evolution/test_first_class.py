@@ -9,7 +9,7 @@ from torch_offshell.evolution.first_class import Theory
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.relativity import adm
-from torch_offshell.relativity.correction.operator import LinearisedConstraints
+from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.methods.method import METHODS
 
 

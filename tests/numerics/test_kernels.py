@@ -10,7 +10,7 @@ from torch_offshell.numerics.kernels.cache import cache_folder
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.kernel import Kernel, fusion
 from torch_offshell.numerics.kernels.rules import FUNCTIONS
-from torch_offshell.relativity.correction.operator import LinearisedConstraints
+from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.riemann import local_terms
 
 WITHOUT_A_COMPILER = """

@@ -6,12 +6,12 @@ import torch
 
 from tests.support import noise
 from torch_offshell import InputError, evolve, initial_data
-from torch_offshell.numerics.spectral import lines
-from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Grid
-from torch_offshell.numerics.spectral.native_derivatives import Term
-from torch_offshell.numerics.spectral.spectra import resample, shell_spectrum
-from torch_offshell.numerics.spectral.tails import Tails
+from torch_offshell.numerics.domain import lines
+from torch_offshell.numerics.domain.band import Band
+from torch_offshell.numerics.domain.derivatives import Term
+from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.spectra import resample, shell_spectrum
+from torch_offshell.numerics.domain.tails import Tails
 
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
@@ -29,20 +29,23 @@ SHAPES = [
 ]
 
 
-def wave(grid, modes):
-    k = [2 * math.pi * m / L * (n > 1) for m, L, n in zip(modes, grid.box, grid.shape, strict=True)]
-    return 0.3 + sum(a * x for a, x in zip(k, grid.coordinates, strict=True)), k
+def wave(domain, modes):
+    k = [
+        2 * math.pi * m / L * (n > 1)
+        for m, L, n in zip(modes, domain.box, domain.shape, strict=True)
+    ]
+    return 0.3 + sum(a * x for a, x in zip(k, domain.coordinates, strict=True)), k
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_derivatives_of_a_plane_wave_are_exact(shape):
-    grid = Grid(shape, BOX)
-    phase, k = wave(grid, (2, -1, 2))
-    gradient = grid.gradient(phase.sin())
+    domain = Domain(shape, BOX)
+    phase, k = wave(domain, (2, -1, 2))
+    gradient = domain.gradient(phase.sin())
     torch.testing.assert_close(
         gradient, torch.stack([a * phase.cos() for a in k]), atol=1e-11, rtol=0
     )
-    laplacian = grid.add_divergence_(torch.ones_like(phase), gradient)
+    laplacian = domain.add_divergence_(torch.ones_like(phase), gradient)
     torch.testing.assert_close(
         laplacian, 1 - sum(a * a for a in k) * phase.sin(), atol=1e-9, rtol=0
     )
@@ -50,8 +53,8 @@ def test_derivatives_of_a_plane_wave_are_exact(shape):
 
 @pytest.mark.parametrize("shape", [*SHAPES[:7], (2, 3, 5), (33, 25, 41), (1, 57, 1), (128, 3, 2)])
 def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
-    grid, field = Grid(shape, BOX, native=True), noise(3, 5, *shape)
-    assert grid.native
+    domain, field = Domain(shape, BOX, native=True), noise(3, 5, *shape)
+    assert domain.native
     modes = torch.meshgrid(
         [torch.fft.fftfreq(n, 1 / n).double().round() for n in shape], indexing="ij"
     )
@@ -65,14 +68,14 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
     ik = torch.stack([2j * math.pi / L * m * k for L, m, k in zip(BOX, modes, kept, strict=True)])
     each, options = multiplied(ik[:, None], field), {"atol": 1e-11, "rtol": 0}
     torch.testing.assert_close(
-        grid.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
+        domain.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
     )
-    torch.testing.assert_close(grid.differentiate_each(field), each, **options)
-    summed = grid.add_divergence_(field[0].clone(), field)
+    torch.testing.assert_close(domain.differentiate_each(field), each, **options)
+    summed = domain.add_divergence_(field[0].clone(), field)
     torch.testing.assert_close(summed, field[0] + each.sum(0), **options)
-    assert torch.equal(grid.gradient(field[:, 3]), grid.gradient(field)[:, :, 3])
+    assert torch.equal(domain.gradient(field[:, 3]), domain.gradient(field)[:, :, 3])
     if 2 not in shape:
-        band, wanted = Band(grid, 0), multiplied(kept[0] & kept[1] & kept[2], field)
+        band, wanted = Band(domain, 0), multiplied(kept[0] & kept[1] & kept[2], field)
         torch.testing.assert_close(band.filter(field), wanted, **options)
         torch.testing.assert_close(band.synthesise(band.analyse(field)), wanted, **options)
 
@@ -93,15 +96,15 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
         if max(shape) == 1:
             continue
         removed, field = int(random.integers(3)), noise(4, int(random.integers(1, 4)), *shape)
-        plain, native = (Band(Grid(shape, BOX, native=each), removed) for each in (False, True))
-        field_hat, d = plain.analyse(field), plain.grid.gradient(field)
+        plain, native = (Band(Domain(shape, BOX, native=each), removed) for each in (False, True))
+        field_hat, d = plain.analyse(field), plain.domain.gradient(field)
         summed = [sum(d[a, p] - d[a, m] for r, a, p, m in terms if r == row) for row in (0, 1)]
         for found, wanted in (
             (native.filter(field), plain.filter(field)),
             (native.analyse(field), field_hat),
             (native.synthesise(field_hat), plain.filter(field)),
             (Tails(native)(field), Tails(plain)(field)),
-            (native.grid.native_for(field).sum_terms(terms, field), torch.stack(summed)),
+            (native.domain.native_for(field).sum_terms(terms, field), torch.stack(summed)),
         ):
             torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")
         assert torch.equal(native.analyse(field[:, -1:]), native.analyse(field)[-1:])
@@ -109,32 +112,32 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
 
 def test_a_field_has_exactly_no_native_derivative_along_an_axis_on_which_it_is_uniform():
     field = noise(2, 1, 12, 9).expand(2, 10, 12, 9) + 1e6
-    assert not Grid((10, 12, 9), native=True).gradient(field)[0].any()
+    assert not Domain((10, 12, 9), native=True).gradient(field)[0].any()
 
 
 def test_the_nyquist_mode_has_no_derivative():
-    grid = Grid((8, 1, 1))
-    assert grid.gradient((4 * grid.coordinates[0]).cos()).abs().max() < 1e-14
+    domain = Domain((8, 1, 1))
+    assert domain.gradient((4 * domain.coordinates[0]).cos()).abs().max() < 1e-14
 
 
 def test_the_papers_filter_keeps_modes_up_to_eight_of_twenty():
-    grid = Grid(20)
-    x, y, z = grid.coordinates
+    domain = Domain(20)
+    x, y, z = domain.coordinates
     kept = (8 * x - 8 * y + 3 * z).sin()
-    filtered = Band(grid, 2).filter(kept + (9 * y).sin() + (x + 10 * z).cos())
+    filtered = Band(domain, 2).filter(kept + (9 * y).sin() + (x + 10 * z).cos())
     torch.testing.assert_close(filtered, kept, atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (1, 1, 1)])
 @pytest.mark.parametrize("removed", [0, 2])
 def test_coefficients_keep_the_mean_and_the_norm_and_invert_to_the_filter(shape, removed):
-    band, field = Band(Grid(shape, BOX), removed), noise(2, 3, *shape)
+    band, field = Band(Domain(shape, BOX), removed), noise(2, 3, *shape)
     field_hat, filtered = band.analyse(field), band.filter(field)
     torch.testing.assert_close(band.synthesise(field_hat), filtered, atol=1e-13, rtol=0)
     torch.testing.assert_close(field_hat[..., 0].T, field.mean((2, 3, 4)))
     torch.testing.assert_close(field_hat.square().sum(2).T, filtered.square().mean((2, 3, 4)))
     k = band.wave_vectors
-    mixed = band.grid.gradient(band.grid.gradient(filtered))[0, 2]
+    mixed = band.domain.gradient(band.domain.gradient(filtered))[0, 2]
     torch.testing.assert_close(band.synthesise(-k[0] * k[2] * field_hat), mixed, atol=1e-9, rtol=0)
 
 
@@ -157,13 +160,13 @@ def test_a_thin_axis_along_which_nothing_varies_is_as_good_as_one_point(thin, me
 @pytest.mark.parametrize(("old", "new"), [(6, 9), (7, 12), (9, 6), (12, 7), (4, 8), (8, 4)])
 def test_resampling_is_exact_for_modes_that_both_grids_hold(old, new):
     def field(n):
-        x, y, z = Grid(n).coordinates
+        x, y, z = Domain(n).coordinates
         return (2 * x).cos() * (y + 1).sin() + (2 * z).cos()
 
     torch.testing.assert_close(resample(field(old), (new,) * 3), field(new), atol=1e-14, rtol=0)
 
 
 def test_a_spectrum_puts_each_mode_in_the_shell_of_its_largest_index():
-    x, y, z = Grid(8).coordinates
+    x, y, z = Domain(8).coordinates
     spectrum = shell_spectrum((2 + (x - 3 * y + z).sin())[None, None])
     assert spectrum[0].tolist() == pytest.approx([2, 0, 0, 0.5**0.5, 0], abs=1e-14)

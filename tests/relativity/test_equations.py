@@ -6,7 +6,7 @@ from scripts.baseline import Baseline
 from tests.support import constraint_derivative, curved_slice, relative_error, smooth, stage_of
 from torch_offshell import Slice, evolve, initial_data
 from torch_offshell.relativity import adm
-from torch_offshell.relativity.correction.operator import LinearisedConstraints
+from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.tensors import unpack
 
 

@@ -63,7 +63,7 @@ def test_the_densities_agree_with_plain_einsum():
     energy += f["phi"] ** 2 * (0.49 / 2 + f["chi"].cosh())
     momentum = 1.3 * f["rho"] * lorentz_squared * torch.einsum("ab...,b...->a...", g, v)
     for name in ("phi", "chi"):
-        d = stage.grid.gradient(f[name])
+        d = stage.domain.gradient(f[name])
         energy += (f[f"{name}_dot"] ** 2 + torch.einsum("...ab,a...,b...->...", inverse, d, d)) / 2
         momentum -= f[f"{name}_dot"] * d
     torch.testing.assert_close(stage.densities[:, 0], torch.cat([energy[None], momentum]))

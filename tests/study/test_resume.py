@@ -10,7 +10,7 @@ import pytest
 import torch_offshell as offshell
 from scripts.validation.kills import STUDY, differences, launch
 from torch_offshell.cli.main import main
-from torch_offshell.evolution.schedule import leg_length
+from torch_offshell.evolution.control.schedule import leg_length
 from torch_offshell.study.storage import checkpoints
 
 SMALL = {"data": "gauge-wave", "n": "12,1,1", "noise": 1e-8, "tolerance": 0.01, "dt": 0.04}
@@ -66,7 +66,7 @@ def test_a_run_extended_in_pieces_equals_one_that_was_asked_for_at_once():
 
 
 def test_an_extension_past_the_end_of_a_leg_is_exact_too(monkeypatch):
-    monkeypatch.setattr("torch_offshell.evolution.schedule._LONGEST_LEG", 12)
+    monkeypatch.setattr("torch_offshell.evolution.control.schedule._LONGEST_LEG", 12)
     end_of_leg = SMALL["dt"] * leg_length(12)
     whole = offshell.run(t_end=end_of_leg + 0.2, **SMALL).path
     offshell.run(t_end=end_of_leg, out="run", **SMALL)

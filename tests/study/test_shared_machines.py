@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 
 import torch_offshell as offshell
 from torch_offshell import process
-from torch_offshell.evolution import schedule
+from torch_offshell.evolution.control import schedule
 from torch_offshell.numerics import limits
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.kernels.cache import cache_folder

@@ -9,14 +9,14 @@ from typing import Any
 import click
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution.inspection import Inspection, check
-from torch_offshell.evolution.projection import project
+from torch_offshell.evolution.initial.inspection import Inspection, check
+from torch_offshell.evolution.initial.projection import project
 from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
 from torch_offshell.io.slices.reading import read
 from torch_offshell.io.slices.writing import Target
+from torch_offshell.numerics.domain.domain import as_box, as_shape
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
-from torch_offshell.numerics.spectral.grid import as_box, as_shape
 from torch_offshell.relativity.slices.slice import Slice, one_member
 from torch_offshell.study.settings.model import validate
 from torch_offshell.study.settings.values import parse_values

@@ -12,7 +12,7 @@ from rich.table import Table
 
 from torch_offshell.cli.console import plain_console
 from torch_offshell.io.error_bars import DIVERGES
-from torch_offshell.io.results import Run, describe, doubted, last_row, swept
+from torch_offshell.io.results import Run, describe, last_row, swept, untrusted
 
 _MOST_ROWS, _MOST_NAMED = 12, 5
 _SMALL = ("l2_h", "l2_m", "error", "relative_h")
@@ -95,18 +95,20 @@ def _attention(run: Run) -> Iterable[str]:
         yield f"Member {member} ({describe(run, member)}): {notes[member]}"
     if len(noted) > _MOST_NAMED:
         yield f"Member {_listed(noted[_MOST_NAMED:])} needs attention too: see members.csv."
-    if len(doubtful := doubted(run)):
+    if len(suspect := untrusted(run)):
         yield (
-            f"Member {_listed(doubtful)} cannot be trusted to the end, the first not past t = "
-            f"{trusted[doubtful].min():g}."
+            f"Member {_listed(suspect)} cannot be trusted to the end, the first not past t = "
+            f"{trusted[suspect].min():g}."
         )
     # Solved data is always on its floor, which then thwarts no law.
     has_violation = run.norms["inside_h"][:, 0] + run.norms["inside_m"][:, 0] > 1e3 * (
         run.norms["outside_h"][:, 0] + run.norms["outside_m"][:, 0]
     )
-    is_lawful = (run.members["method"] != "free") & (run.norms["relative_h"][:, 0] > 1e-7)
+    is_corrected = (run.members["method"] != "free") & (run.norms["relative_h"][:, 0] > 1e-7)
     if len(
-        floored := np.flatnonzero(np.isfinite(run.members["t_floor"]) & has_violation & is_lawful)
+        floored := np.flatnonzero(
+            np.isfinite(run.members["t_floor"]) & has_violation & is_corrected
+        )
     ):
         yield (
             f"Truncation floor hit by member {_listed(floored)}, first at t = "

@@ -9,21 +9,23 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.evolution.advice import require_thin_axes_uniform
+from torch_offshell.evolution.control.grids import GridChooser
+from torch_offshell.evolution.control.steps import require_accuracy
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
-from torch_offshell.evolution.grid_choice import GridChooser
-from torch_offshell.evolution.step_control import require_accuracy
+from torch_offshell.evolution.monitoring.advice import require_thin_axes_uniform
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.names import meaning, taken
 from torch_offshell.numerics.device import Array
+from torch_offshell.numerics.domain.band import PAPER_FILTER
+from torch_offshell.numerics.domain.domain import Box, Domain, Shape
+from torch_offshell.numerics.domain.fourier_band import band_of
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.numerics.spectral.band import PAPER_FILTER, Band
-from torch_offshell.numerics.spectral.grid import Box, Grid, Shape
 from torch_offshell.observables.columns import Column, Columns
 from torch_offshell.observables.observable import Probe
-from torch_offshell.relativity.correction.preconditioners import PRECONDITIONERS
+from torch_offshell.relativity.correction.solver import Options
+from torch_offshell.relativity.correction.torus.preconditioners import PRECONDITIONERS
 from torch_offshell.relativity.gauges.bona_masso import BonaMasso
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
 from torch_offshell.relativity.gauges.prescribed import Prescribed, PrescribedLapse
@@ -31,9 +33,10 @@ from torch_offshell.relativity.geometry import Geometry
 from torch_offshell.relativity.laws import LAWS, Decay, Law, LawFunction, decay, default_law
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.slices.checks import require
 from torch_offshell.relativity.slices.origin import Origin
-from torch_offshell.relativity.stage import Selection, Stage
-from torch_offshell.relativity.system import System
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import Selection, System
 
 Function = Callable[[Geometry], Tensor]
 Slicing = str | BonaMasso | Function
@@ -68,7 +71,9 @@ class Recipe:
     accuracy: float | None = None
     substeps: int = 1
     chooser: GridChooser | None = None
-    native: bool = False
+    compile: str = "off"
+    project: bool = False
+    remove_momentum: bool = False
     law: LawFunction | None = None
     law_h: str | None = None
     law_m: str | None = None
@@ -77,7 +82,8 @@ class Recipe:
     filter: int = PAPER_FILTER
     solver: Solver = field(default_factory=Solver)
     preconditioner: str = "fourier"
-    every_mode: bool = True
+    correction: str = "every-mode"
+    watch: Watch = _unwatched
     observe: Mapping[str, str | Function] = field(default_factory=dict)
     until: str | None = None
 
@@ -106,11 +112,10 @@ class Recipe:
     def _has_built_in_law(self) -> bool:
         return getattr(self.law or decay, "__module__", None) == decay.__module__
 
-    def stepper(
-        self, shape: Shape, times: Array, fused: bool = False, watch: Watch = _unwatched
-    ) -> Stepper:
+    def stepper(self, shape: Shape, times: Array) -> Stepper:
         """Build the equations on a grid of this shape."""
-        grid, solver = Grid(shape, self.box, self.device, self.native), self.solver
+        domain, solver = Domain(shape, self.box, self.device, self.compile != "off"), self.solver
+        watch = self.watch
         if self.accuracy is not None:
             require_accuracy(self.accuracy)
             # A solve's error is noise in the slopes, which no smaller step would remove.
@@ -123,15 +128,11 @@ class Recipe:
         slicing = origin.slicings[0] if self.slicing is None else self.slicing
         shift = origin.shifts[0] if self.shift is None else self.shift
         system = System(
-            band=Band(grid, self.filter),
+            band=band_of(domain, self.filter),
             matter=self.matter,
             slicing=_slicing(slicing, watch),
             shift=_gauge("beta", shift, watch) if callable(shift) else SHIFTS.named(shift),
-            method=METHODS.named(self.method),
-            law=self._law(watch),
             solver=solver,
-            preconditioner=self.preconditioner,
-            every_mode=self.every_mode,
             exact=watch(origin.exact) if origin.exact else None,
             pick=watch(Selection.pick),
         )
@@ -141,8 +142,10 @@ class Recipe:
             SCHEMES.named(scheme_name(self.scheme, self.accuracy)),
             self._columns(watch),
         )
+        options = Options(self.preconditioner, self.correction == "every-mode")
         return Stepper(
             system,
+            METHODS.named(self.method)(self._law(watch), options),
             scheme,
             columns,
             knows_error,
@@ -150,7 +153,7 @@ class Recipe:
             self.dt,
             self.size,
             self.accuracy,
-            fused if fused or self.native else None,
+            self.compile,
             self.substeps,
         )
 
@@ -158,14 +161,10 @@ class Recipe:
         usual = default_law(bool(self.matter.kinds()), self.origin.exact is not None)
         law = self.law or LAWS[usual].make(**{k: v for k, v in LAWS[usual].defaults.items() if v})
         if self.law_h is None and self.law_m is None:
-            return Law(
-                watch(law),
-                watch(law.rates) if isinstance(law, Decay) else None,
-                self._has_built_in_law,
-            )
+            return Law(watch(law), watch(law.rates) if isinstance(law, Decay) else None)
         formulas = {"law_h": self.law_h, "law_m": self.law_m}
         parsed = (None if text is None else as_formula(k, text) for k, text in formulas.items())
-        return FormulaLaw(watch(law), None, self._has_built_in_law, *parsed)
+        return FormulaLaw(watch(law), None, *parsed)
 
     def _columns(self, watch: Watch) -> Columns:
         own: dict[str, Column] = {}
@@ -204,8 +203,8 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
 def require_runnable(stage: Stage, is_guess: bool = False) -> None:
     """Refuse first slices that the filter would flatten, or whose time would not advance."""
     require_thin_axes_uniform(stage)
-    if not (is_guess and stage.system.slicing.reads_slice):
-        stage.system.slicing.require_positive(stage)
+    if not (stage.system.slicing.may_fail or (is_guess and stage.system.slicing.reads_slice)):
+        require("The lapse must be above zero, but it is not", stage.alpha > 0)
 
 
 @torch.no_grad()
@@ -218,9 +217,9 @@ def try_out(stepper: Stepper, stage: Stage, is_guess: bool = False) -> None:
     for name in system.values:
         stage.parameter(name)
     if system.exact:
-        system.exact(stage.grid, stage.members.indices, stage.times)
+        system.exact(stage.domain, stage.members.indices, stage.times)
     for gauge in (system.slicing, system.shift):
         gauge.require_usable(stage)
     require_runnable(stage, is_guess)
-    system.law.require_usable(stage)
+    stepper.method.law.require_usable(stage)
     stepper.observables.require_usable(Probe(stage), finite=not is_guess)

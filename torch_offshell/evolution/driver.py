@@ -1,42 +1,48 @@
-"""Taking batches through their legs, on one grid or on grids of their own."""
+"""Taking a batch through a leg, on one grid or on grids of its members' own."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from torch_offshell.evolution import loop
 from torch_offshell.evolution.assembly import Recipe
-from torch_offshell.evolution.batch import Batch, Table
-from torch_offshell.evolution.mixed_grids import SHAPE_COLUMNS
-from torch_offshell.evolution.projection import solve_members
-from torch_offshell.evolution.regridding import Regridding
+from torch_offshell.evolution.control.grids import excess_violation
+from torch_offshell.evolution.control.mixed_grids import SHAPE_COLUMNS, own_fields, with_fields
+from torch_offshell.evolution.control.schedule import chunk_size, in_parts
+from torch_offshell.evolution.initial.projection import solve_members
+from torch_offshell.evolution.loop import Leg, Step, measure_start
+from torch_offshell.evolution.members import Batch, Members
+from torch_offshell.evolution.records import Indices, Mask, Table
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Shape, as_shape
+from torch_offshell.numerics.domain.domain import Shape, as_shape
+from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import State
-from torch_offshell.relativity.part import RUNNING, UNSOLVED
+from torch_offshell.relativity.parts import FINISHED, RUNNING, UNSOLVED
 from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
 from torch_offshell.relativity.stage import Stage
 
+Observer = Callable[[Step], None]
+
 
 @dataclass(frozen=True)
 class Driver:
-    """A recipe with its report times. If it `projects`, the constraints are solved at the start."""
+    """A recipe with its report times. If it `is_tracked`, its steps' tensors stay usable."""
 
     recipe: Recipe
     times: Array
-    fused: bool = False
-    projects: bool = False
-    removes_momentum: bool = False
+    is_tracked: bool = False
     _steppers: dict[Shape, Stepper] = field(default_factory=dict)
 
     def stepper(self, shape: Shape | tuple[int, ...]) -> Stepper:
         """Return the equations on a grid."""
         key = as_shape(shape[-3:])
         if key not in self._steppers:
-            self._steppers[key] = self.recipe.stepper(key, self.times, self.fused)
+            self._steppers[key] = self.recipe.stepper(key, self.times)
         return self._steppers[key]
 
     def columns(self, shape: Shape) -> tuple[str, ...]:
@@ -48,37 +54,119 @@ class Driver:
         """Return the grid on which each of these members should start."""
         chooser, may_flatten = self.recipe.chooser, self.recipe.keeps_symmetry
         assert chooser, "The grid is to be chosen."
-        each = zip(
-            stage.packed.unbind(1),
-            Scales(stage, chooser.accuracy).variations.unbind(1),
-            strict=True,
-        )
-        return [chooser.first_shape(fields, scales, may_flatten) for fields, scales in each]
+        scales = Scales(stage, chooser.accuracy).variations
+        each = zip(stage.packed.unbind(1), scales.unbind(1), strict=True)
+        return [chooser.first_shape(fields, own, may_flatten) for fields, own in each]
 
     def advance(
-        self, batch: Batch, stop: int, count: Callable[[int], None] = lambda member_steps: None
+        self, batch: Batch, stop: int, observe: Observer = lambda step: None
     ) -> tuple[Batch, Table]:
-        """Do a leg, telling `count` how many members reach report times as they do."""
-        if chooser := self.recipe.chooser:
-            leg = Regridding(batch, stop, chooser, self.recipe.imposes_law, count)
-            return leg.run(lambda part, *rest: loop.advance_under_review(*self._ready(part), *rest))
-        return loop.advance(
-            *self._ready(batch), stop, lambda step: count(int((step.row >= 0).sum()))
-        )
+        """Evolve to the report time `stop`, calling `observe` after each step.
 
-    def _ready(self, batch: Batch) -> tuple[Stepper, Batch]:
-        """Return the equations on a batch's one grid, and the batch as it is to be evolved."""
-        stepper = self.stepper(batch.state.shape)
-        is_guess = batch.step < 0 and self.projects
-        return stepper, self._projected(batch, stepper) if is_guess else batch
+        Return the new batch, and its record (member, time) for the report times after `batch.step`.
+        A member's rows are NaN once it has ended.
+        """
+        ledger = _Ledger(self, batch, stop, observe)
+        while len(places := ledger.next_group()):
+            state, members = ledger.state_of(places), ledger.members.take(places)
+            stepper = self.stepper(state.shape)
+            with stepper.working(len(places), self.is_tracked):
+                if batch.step >= 0:
+                    leg = Leg(stepper, places, state, members, stop)
+                    del state
+                    leg.run(ledger.receive_)
+                    continue
+                if self.recipe.project:
+                    state, members = self._projected(stepper, state, members)
+                ledger.receive_(measure_start(stepper, places, state, members))
+        return with_fields(Batch(ledger.members, batch.state, stop), ledger.fields), ledger.record
 
-    def _projected(self, batch: Batch, stepper: Stepper) -> Batch:
-        system, total = stepper.system, self.recipe.size
-        own = {k: v.expand(total)[batch.members] for k, v in system.matter.values.items()}
-        kept = stepper.cleaned(batch.state)
+    def _projected(
+        self, stepper: Stepper, state: Tensor, members: Members
+    ) -> tuple[Tensor, Members]:
+        """Solve the constraints within the band. What lies outside it is left to be measured."""
+        system, recipe = stepper.system, self.recipe
+        own = {k: v.expand(recipe.size)[members.index] for k, v in system.matter.values.items()}
+        kept = system.band.cleaned(state)
         arrays = State(system.layout, kept).to_arrays()
-        data = unchecked_slice(arrays, system.grid.box, system.matter.with_values(own))
-        result, failed = solve_members(data, self.recipe.filter, self.removes_momentum)
-        status = tuple(UNSOLVED if has_failed else RUNNING for has_failed in failed)
-        state = system.start(to_state(result.slice)) + (batch.state - kept)
-        return replace(batch, state=state, status=status, reason=result.reason)
+        data = unchecked_slice(arrays, system.domain.box, system.matter.with_values(own))
+        result, failed = solve_members(data, recipe.filter, recipe.remove_momentum)
+        status = np.where(failed, UNSOLVED, RUNNING).astype(object)
+        members = replace(members, status=status, reason=np.array(result.reason, dtype=object))
+        return system.start(to_state(result.slice)) + (state - kept), members
+
+
+class _Ledger:
+    """What a leg has given so far: each member's last kept fields and state, and the record."""
+
+    def __init__(self, driver: Driver, batch: Batch, stop: int, observe: Observer) -> None:
+        self._recipe, self._step, self._stop, self._observe = (
+            driver.recipe,
+            batch.step,
+            stop,
+            observe,
+        )
+        self.fields, self.members = own_fields(batch), batch.members
+        shape = len(batch.members), stop - batch.step
+        columns = driver.columns(as_shape(self.fields[0].shape[-3:]))
+        self.record = {name: np.full(shape, np.nan) for name in columns}
+
+    def next_group(self) -> Indices:
+        """Return members of one grid that have further to go, with the hindmost first."""
+        members = self.members
+        places = np.flatnonzero((members.status == RUNNING) & (members.report < self._stop))
+        if not (self._recipe.chooser and len(places)):
+            return places
+        # Most go on to finer grids, and gather there.
+        shape = min(members.shape[places].tolist(), key=math.prod)
+        places = places[(members.shape[places] == shape).all(axis=1)]
+        places = places[np.argsort(members.report[places], kind="stable")]
+        return in_parts(places, chunk_size(math.prod(shape), self.fields[0].device))[0]
+
+    def state_of(self, places: Indices) -> Tensor:
+        return torch.cat([self.fields[place] for place in places], dim=1)
+
+    def receive_(self, step: Step) -> Mask:
+        """Keep what a step has given. Return who must go on, or go back, on another grid."""
+        self._observe(step)
+        members, row = step.members, step.row
+        is_last = (members.status != RUNNING) | (members.report == self._stop)
+        kept, shapes = is_last | step.reported, members.shape
+        if self._recipe.chooser:
+            kept, shapes = self._regridded_(step, kept)
+            row = row | dict(zip(SHAPE_COLUMNS, members.shape.T, strict=True))
+        for name, column in self.record.items() if (written := kept & step.reported).any() else ():
+            column[step.places[written], members.report[written] - self._step - 1] = row[name][
+                written
+            ]
+        if len(saved := np.flatnonzero(kept if self._recipe.chooser else is_last)):
+            own = replace(members, shape=shapes).take(saved)
+            self.members = self.members.with_rows(step.places[saved], own)
+            for index in saved.tolist():
+                fields = step.state[:, index : index + 1].clone()
+                self.fields[step.places[index]] = resample(fields, as_shape(shapes[index].tolist()))
+        return np.asarray((shapes != members.shape).any(axis=1))
+
+    def _regridded_(self, step: Step, due: Mask) -> tuple[Mask, Indices]:
+        """Return whose interval is kept, and each next grid. The others go back, on a finer one."""
+        chooser, members = self._recipe.chooser, step.members
+        assert chooser, "The grid is to be chosen."
+        kept, shapes = due.copy(), members.shape.copy()
+        excess = np.zeros(len(due))
+        if self._recipe.imposes_law and step.reported.any():
+            excess = excess_violation(members, step.row) * step.reported
+        for index in np.flatnonzero(due).tolist():
+            shape, status = as_shape(shapes[index].tolist()), members.status[index]
+            is_start = self._step < 0
+            new, repeats = chooser.next_shape(shape, members.tails[index], excess[index], is_start)
+            if repeats and (not is_start or status in (RUNNING, FINISHED)):
+                place = step.places[index : index + 1]
+                kept[index], shapes[index] = False, np.maximum(new, shape)
+                self.fields[place[0]] = resample(
+                    self.fields[place[0]], as_shape(shapes[index].tolist())
+                )
+                earlier = replace(self.members.take(place), shape=shapes[index : index + 1])
+                self.members = self.members.with_rows(place, earlier)
+            elif status == RUNNING:
+                shapes[index] = new
+        return kept, shapes

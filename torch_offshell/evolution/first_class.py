@@ -1,24 +1,19 @@
-"""The paper's general construction, for any first-class theory."""
+"""The paper's general construction, its equations (1) to (5), for any first-class theory."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.errors import InputError, require_positive
-from torch_offshell.evolution.batch import Batch, Indices, Table
-from torch_offshell.evolution.dynamics import Attempt, Ending, Verdict
-from torch_offshell.evolution.loop import advance
-from torch_offshell.evolution.schedule import report_times
+from torch_offshell.evolution.control.schedule import report_times
 from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.schemes.rk4 import RK4
 from torch_offshell.numerics.solvers import gmres
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
-from torch_offshell.numerics.solvers.implicit import SolveReport
-from torch_offshell.relativity.part import FINISHED, RUNNING, UNSOLVED, UNSTABLE
+from torch_offshell.relativity.parts import FINISHED, RUNNING, UNSOLVED, UNSTABLE
 
 Function = Callable[[Tensor], Tensor]
 Pair = Callable[[Tensor, Tensor], Tensor]
@@ -83,80 +78,28 @@ def _checked(name: str, result: Tensor, like: Tensor) -> Tensor:
     return result
 
 
-class _Instant(NamedTuple):
-    packed: Tensor
-    members: Indices
+def _step(
+    theory: Theory,
+    state: Tensor,
+    size: float,
+    round_off: Array,
+    guesses: list[Extrapolator],
+    limit: int,
+) -> tuple[Tensor, NDArray[np.object_]]:
+    """Return the state after a step of RK4, and each member's status."""
+    codes = []
 
+    def rates(stage: int, at: Tensor) -> Tensor:
+        result, solution = theory.rates(at, round_off, guesses[stage], limit)
+        codes.append(solution.status)
+        return result
 
-class _Stepped(NamedTuple):
-    end: _Instant
-    solves: list[SolveReport]
-
-
-class _Dynamics:
-    """A theory as the time loop sees it: `dynamics.py` describes the methods.
-
-    The user's functions see the whole ensemble, so a member that has ended stays in it with its
-    first fields. Its infinite round-off makes any solution good enough, which costs no iteration.
-    """
-
-    columns = ()
-
-    def __init__(self, theory: Theory, fields: Tensor, times: Array, max_iterations: int) -> None:
-        self._theory, self._first, self.times = theory, fields, times
-        self._max_iterations, self._guesses = max_iterations, chain(len(RK4.nodes))
-
-    def working(self) -> AbstractContextManager[object]:
-        return torch.no_grad()
-
-    def cleaned(self, state: Tensor) -> Tensor:
-        return state
-
-    def instant(self, state: Tensor, members: Indices, t: Array, memory: Table) -> _Instant:
-        return _Instant(state, members)
-
-    def measure(self, instant: _Instant, probe: bool, report: bool) -> Table:
-        finite = to_host(instant.packed[0].flatten(1).isfinite().all(1))
-        return {"pace": np.zeros(len(finite)), "finite": finite}
-
-    def greet(self, first: Table, instant: object, given: Tensor) -> Verdict:
-        return Verdict({}, {})
-
-    def guesses(self) -> list[Extrapolator]:
-        return []  # Ours are of the whole ensemble, so the loop must not thin them out.
-
-    def respace(self, guesses: list[Extrapolator], ratios: Array) -> None:
-        return  # Only the last step differs.
-
-    def open(self, instant: _Instant, guesses: list[Extrapolator]) -> _Instant:
-        return instant
-
-    def step(self, opening: _Instant, size: Array, end: Array, guesses: object) -> _Stepped:
-        members, solves = opening.members, []
-        index = to_device(members, self._first, torch.int64)
-        state = self._first.index_copy(0, index, opening.packed[0])
-        round_off = np.full(len(state), np.inf)
-        round_off[members] = self._theory.round_off(state, self.times[1])[members]
-
-        def rates(stage: int, at: Tensor) -> Tensor:
-            result, solution = self._theory.rates(
-                at, round_off, self._guesses[stage], self._max_iterations
-            )
-            status, iterations = solution.status[members], solution.iterations[members]
-            solves.append(SolveReport(status, iterations, solution.residual[members]))
-            return result
-
-        increment = RK4.increment_(rates, state, rates(0, state), to_device(size[0], state))
-        return _Stepped(_Instant((state + increment)[None, index], members), solves)
-
-    def judge(self, attempt: Attempt) -> Verdict:
-        status = np.where(attempt.after["finite"], RUNNING, UNSTABLE)
-        for report in reversed(attempt.stepped.solves):  # The first failure is the cause.
-            status[report.status != gmres.CONVERGED] = UNSOLVED
-            status[report.status == gmres.NOT_FINITE] = UNSTABLE
-        return Verdict(
-            {i: Ending(s, "") for i, s in enumerate(status.tolist()) if s != RUNNING}, {}
-        )
+    end = state + RK4.increment_(rates, state, rates(0, state), to_device(size, state))
+    status = np.where(to_host(end.flatten(1).isfinite().all(1)), RUNNING, UNSTABLE).astype(object)
+    for code in reversed(codes):  # The first failure is the cause.
+        status[code != gmres.CONVERGED] = UNSOLVED
+        status[code == gmres.NOT_FINITE] = UNSTABLE
+    return end, status
 
 
 @torch.no_grad()
@@ -199,8 +142,17 @@ def evolve_system(
     if not isinstance(C, Tensor) or C.ndim < 2 or len(C) != len(fields):
         raise InputError(f"constraints must return a tensor of the shape ({len(fields)}, ...).")
     theory = Theory(rhs, constraints, directions, law, tolerance)
-    dynamics = _Dynamics(theory, fields.contiguous(), times, max_iterations)
-    batch = Batch.start(np.arange(len(fields)), fields[None])
-    for stop in (0, len(times) - 1):
-        batch, _ = advance(dynamics, batch, stop)
-    return batch.state[0], tuple(FINISHED if s == RUNNING else s for s in batch.status)
+    state, guesses = fields.contiguous(), chain(len(RK4.nodes))
+    status = np.full(len(fields), RUNNING, dtype=object)
+    for size in np.diff(times).tolist():
+        # The functions see the whole ensemble. A member that has ended stays in it, with an
+        # infinite round-off that makes any solution good enough.
+        round_off = np.where(status == RUNNING, theory.round_off(state, times[1]), np.inf)
+        with np.errstate(all="ignore"):
+            end, found = _step(theory, state, size, round_off, guesses, max_iterations)
+        status = np.where(status == RUNNING, found, status)
+        if not (status == RUNNING).any():
+            break
+        running = to_device(status == RUNNING, state, torch.bool)
+        state = end.where(running.view(-1, *[1] * (state.ndim - 1)), state)
+    return state.clone(), tuple(FINISHED if each == RUNNING else each for each in status)

@@ -15,12 +15,12 @@ from torch_offshell.relativity.laws import Law
 from torch_offshell.relativity.stage import Stage
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FormulaLaw(Law):
     """∂t H and ∂t M as formulas. One that is None is left to the function."""
 
-    of_h: Formula | None
-    of_m: Formula | None
+    of_h: Formula | None = None
+    of_m: Formula | None = None
 
     def _scopes(self, constraints: Tensor, stage: Stage) -> tuple[Scope, Scope]:
         given = dict(zip(("H", "Mx", "My", "Mz"), constraints, strict=True))
@@ -47,8 +47,6 @@ class FormulaLaw(Law):
 
 class FormulaLapse(GivenLapse):
     """Sets the lapse to a formula's value."""
-
-    is_recordable = True
 
     def __init__(self, text: str) -> None:
         self._formula = as_formula("slicing", text)

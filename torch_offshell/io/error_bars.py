@@ -14,8 +14,9 @@ from torch_offshell.io.files import write_text
 from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.results import Array, Run, observables
 from torch_offshell.io.text import read_text
-from torch_offshell.numerics.spectral.grid import as_shape
-from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.numerics.domain.domain import as_shape
+from torch_offshell.numerics.domain.spectra import resample
+from torch_offshell.numerics.round_off import IN_RUN
 
 COLUMNS = ("member", "observable", "t", "value", "error", "rate", "verdict")
 METRIC = "metric"
@@ -25,7 +26,7 @@ _FILE = "convergence.csv"
 _PURE = ("efolds", "relative_h", "relative_m")
 """Pure numbers, whose round-off does not shrink with them."""
 
-_MOST_RATIO, _ROUND_OFF = 0.7, 1e-12
+_MOST_RATIO = 0.7
 
 
 def histories(run: Run, member: int, finer: Sequence[Run], place: int, name: str) -> Array:
@@ -85,7 +86,7 @@ def _estimate(values: Array, at: Any, floor: float) -> tuple[float, float, str]:
     """
     first, second = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=1))
     distance, last = abs(values[0, at] - values[2, at]), abs(values[1, at] - values[2, at])
-    if max(first, second) <= _ROUND_OFF * max(np.abs(values).max(), floor):
+    if max(first, second) <= 10 * IN_RUN * max(np.abs(values).max(), floor):
         return float(max(distance, last)), np.nan, ROUND_OFF
     rate = float(np.log2(first / second)) if first and second else np.nan
     if second >= _MOST_RATIO * first:

@@ -8,14 +8,14 @@ import h5py
 import numpy as np
 import torch
 
-from torch_offshell.evolution.batch import Batch
-from torch_offshell.evolution.mixed_grids import on_grid
+from torch_offshell.evolution.control.mixed_grids import on_grid
+from torch_offshell.evolution.members import Batch
 from torch_offshell.io.files import replacing, write_text
 from torch_offshell.io.slices.native import RENAMED, description, stored_name
 from torch_offshell.io.xdmf import xdmf
 from torch_offshell.relativity.layout import State
-from torch_offshell.relativity.stage import Selection
-from torch_offshell.relativity.system import System
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import Selection, System
 
 
 class Ensemble(NamedTuple):
@@ -27,29 +27,29 @@ class Ensemble(NamedTuple):
     @property
     def size(self) -> int:
         """The number of members."""
-        return sum(len(batch.members) for batch in self.batches)
+        return sum(len(batch.indices) for batch in self.batches)
 
     def state(self, batch: Batch) -> State:
         """Return a batch's fields."""
-        return State(self.system.layout, on_grid(batch, self.system.grid.shape))
+        return State(self.system.layout, on_grid(batch, self.system.domain.shape))
 
 
 def write_fields(path: Path, ensemble: Ensemble) -> None:
     """Write each member's latest slice as one slice file, a chunk at a time."""
     matter = ensemble.system.matter
-    attributes, parameters = description(ensemble.system.grid.box, matter)
+    attributes, parameters = description(ensemble.system.domain.box, matter)
     # Through a Python file, so that a full disk is an OSError and not HDF5's own failure.
     with replacing(path) as partial, partial.open("w+b") as file, h5py.File(file, "w") as output:
         output.attrs.update(attributes)
         output.update(parameters)
         for batch in ensemble.batches:
             arrays = {name: a.numpy() for name, a in ensemble.state(batch).to_arrays().items()}
-            for name, array in (arrays | {"t": batch.t}).items():
+            for name, array in (arrays | {"t": batch.members.t}).items():
                 shape = ensemble.size, *array.shape[1:]
                 dataset = output.require_dataset(
                     stored_name(name, "offshell", matter), shape, np.float64
                 )
-                for member, values in zip(batch.members, array, strict=True):
+                for member, values in zip(batch.indices, array, strict=True):
                     dataset[member] = values
 
 
@@ -71,12 +71,14 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
     with h5py.File(path, "r+", locking=False) as output:
         for batch in ensemble.batches:
             packed = ensemble.state(batch).packed
-            for place in np.flatnonzero(batch.t == time):
-                member = int(batch.members[place])
+            for place in np.flatnonzero(batch.members.t == time):
+                member = int(batch.indices[place])
                 selection = Selection(torch.tensor([member], device="cpu"), ensemble.size)
-                stage = system.stage(packed[:, place : place + 1], selection)
+                stage = Stage(system, packed[:, place : place + 1], selection)
                 scalars = torch.cat([stage.stored.arranged(layout).packed, stage.constraints])
                 for name, scalar in zip(names, scalars[:, 0], strict=True):
                     output[f"view/{member}/{name}"] = scalar.numpy().T  # XDMF has x vary fastest.
                 shown.append(member)
-    write_text(path.with_suffix(".xdmf"), xdmf(path.name, time, sorted(shown), names, system.grid))
+    write_text(
+        path.with_suffix(".xdmf"), xdmf(path.name, time, sorted(shown), names, system.domain)
+    )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch_offshell.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 """The version in which study files, runs, checkpoints and slice files are written."""
 
 PathLike = str | os.PathLike[str]

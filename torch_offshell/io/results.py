@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_offshell.evolution.trust import Circumstances, trusted_until
+from torch_offshell.evolution.monitoring.trust import Circumstances, trusted_until
 from torch_offshell.names import names
+from torch_offshell.numerics.round_off import IN_DERIVATIVE
 
 if TYPE_CHECKING:
     import xarray
@@ -122,7 +123,7 @@ def last_time(run: Run) -> Array:
     return np.asarray(run.t[np.maximum((~np.isnan(run.l2_h)).sum(axis=1) - 1, 0)])
 
 
-def doubted(run: Run) -> NDArray[np.int64]:
+def untrusted(run: Run) -> NDArray[np.int64]:
     """Return the members that have rows after their `t_trusted`."""
     return np.flatnonzero(run.members.get("t_trusted", np.nan) < last_time(run))
 
@@ -152,7 +153,7 @@ def outcomes(run: Run) -> dict[str, Array]:
     violation = np.hypot(run.l2_h, run.l2_m)
     counts = points(run) * (points(run) > 1)
     wave_number = np.pi * np.max(counts / run.settings["box"], axis=1, keepdims=True)
-    round_off = 1e-14 * wave_number**2
+    round_off = 5 * IN_DERIVATIVE * wave_number**2
     on_floor, result = np.zeros_like(violation, dtype=bool), {}
     for which in "hm":
         norm, outside = run.norms[f"l2_{which}"], run.norms[f"outside_{which}"]

@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Sequence
 from xml.etree import ElementTree
 
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 
 
-def xdmf(file: str, time: float, members: Iterable[int], names: Sequence[str], grid: Grid) -> str:
+def xdmf(
+    file: str, time: float, members: Iterable[int], names: Sequence[str], domain: Domain
+) -> str:
     """Describe the scalars `view/MEMBER/NAME` of an HDF5 file.
 
     Each axis's coordinates are listed, because the two viewers read a spacing in opposite orders.
@@ -16,12 +18,12 @@ def xdmf(file: str, time: float, members: Iterable[int], names: Sequence[str], g
         attributes = {"Dimensions": size, "NumberType": "Float", "Precision": "8", "Format": kind}
         ElementTree.SubElement(parent, "DataItem", attributes).text = text
 
-    size = " ".join(map(str, grid.shape[::-1]))
-    axes = [coordinate.flatten().tolist() for coordinate in grid.coordinates]
+    size = " ".join(map(str, domain.shape[::-1]))
+    axes = [coordinate.flatten().tolist() for coordinate in domain.coordinates]
     root = ElementTree.Element("Xdmf", Version="2.0")
-    domain = ElementTree.SubElement(root, "Domain")
+    meshes = ElementTree.SubElement(root, "Domain")
     for member in members:
-        mesh = ElementTree.SubElement(domain, "Grid", Name=f"member_{member}", GridType="Uniform")
+        mesh = ElementTree.SubElement(meshes, "Grid", Name=f"member_{member}", GridType="Uniform")
         ElementTree.SubElement(mesh, "Time", Value=repr(time))
         ElementTree.SubElement(mesh, "Topology", TopologyType="3DRectMesh", Dimensions=size)
         geometry = ElementTree.SubElement(mesh, "Geometry", GeometryType="VXVYVZ")

@@ -29,8 +29,14 @@ class Columns:
         """The recorded observables."""
         return (*STANDARD, *self.own)
 
-    def measure(self, at: Probe, wanted: Collection[str]) -> dict[str, Tensor]:
-        """Return those of these observables, or `until`, that exist, each (member,)."""
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """Those, and `until` if there is one."""
+        return (*self.names, *["until"] * bool(self.until))
+
+    def measure(self, at: Probe, wanted: Collection[str] | None = None) -> dict[str, Tensor]:
+        """Return these observables, by default all that are `measured`, each (member,)."""
+        wanted = self.measured if wanted is None else wanted
         own = {**self.own, "until": self.until} if self.until else self.own
         values = {name: at[name].flatten() for name in wanted if name not in (*own, "until")}
         if any(name in own for name in wanted):

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.observables.observable import OBSERVABLES, Probe
-from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.slices.slice import Slice, system_of, to_state
-from torch_offshell.relativity.system import System
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import FIXED, System
 
 
 def measure(data: Slice, formula: str) -> Tensor:
@@ -16,8 +16,8 @@ def measure(data: Slice, formula: str) -> Tensor:
     The result is (member,) for a number and (member, nx, ny, nz) for a field. The tensors
     `electric_weyl` and `magnetic_weyl` are shaped like `data.g`.
     """
-    system = System(system_of(data).band, data.matter, SLICINGS["fixed"], SHIFTS["fixed"])
-    at = Probe(system.stage(system.start(to_state(data))))
+    system = System(system_of(data).band, data.matter, FIXED, FIXED)
+    at = Probe(Stage(system, system.start(to_state(data))))
     if formula in OBSERVABLES and OBSERVABLES[formula].rank:
         return at[formula].movedim(OBSERVABLES[formula].rank, 0)
     value = as_formula("The formula", formula).checked(at.scope())

@@ -84,7 +84,7 @@ class Probe:
             return stage.field(field) if index is None else stage.field(field)[index]
         if name == "t":
             return stage.t
-        constants = coordinates(stage.grid) | {"kappa": stage.system.matter.kappa, "Lambda": 0.0}
+        constants = coordinates(stage.domain) | {"kappa": stage.system.matter.kappa, "Lambda": 0.0}
         return constants[name] if name in constants else self[name]
 
     def scope(self) -> Scope:
@@ -92,5 +92,5 @@ class Probe:
         stage = self.stage
         scalars = (name for name, entry in OBSERVABLES.items() if not entry.rank)
         names = {*self.extra, *stage.system.values, *self._components, *scalars}
-        names |= {*coordinates(stage.grid), "t", "kappa", "Lambda"}
+        names |= {*coordinates(stage.domain), "t", "kappa", "Lambda"}
         return Scope(names, self.look_up, spatial_functions(stage.system.band, stage.mean))

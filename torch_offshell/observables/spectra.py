@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.spectra import power_spectrum, shell_spectrum
+from torch_offshell.numerics.domain.spectra import power_spectrum, shell_spectrum
 from torch_offshell.observables.observable import Probe
 from torch_offshell.relativity.stage import Stage
 
@@ -26,8 +26,8 @@ def spectra(stage: Stage) -> dict[str, Array]:
 
 def pictures(stage: Stage) -> dict[str, Array]:
     """Return a `plane` of each field that is worth a look."""
-    at, matter = Probe(stage), (field.name for field in stage.system.matter_layout.fields)
-    fields = {name: stage.field(name) for name in matter if not name.endswith("_dot")}
+    at, matter = Probe(stage), stage.system.matter_layout.components
+    fields = {name: at.look_up(name) for name in matter if not name.endswith("_dot")}
     fields |= {name: at[name] for name in ("trace_K", "det_g", "H") if name not in fields}
     names = ["gxx", "gxy", *["alpha"] * (not stage.system.slicing.is_trivial)]
     fields |= {name: at.look_up(name) for name in names}

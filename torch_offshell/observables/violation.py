@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.domain import l2_norm, mean
 from torch_offshell.numerics.kernels.kernel import Kernel
-from torch_offshell.numerics.spectral.grid import l2_norm, mean
 from torch_offshell.observables.observable import OBSERVABLES, Observable, Probe, observable, ratio
 from torch_offshell.relativity.riemann import trace_of_product
 from torch_offshell.relativity.tensors import (

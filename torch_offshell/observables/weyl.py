@@ -34,7 +34,7 @@ def magnetic(at: Probe) -> Tensor:
     K = unpack(curvature.ricci[2])  # The trace of K_ab drops out.
     Gamma = unpack(curvature.local.Gamma.unflatten(0, (6, 3)))  # Γ^e_cb as [c, b, e]
     # D_c K_db, without the term that is symmetric in c and d.
-    DK = stage.grid.gradient(K) - torch.einsum("cbe...,de...->cdb...", Gamma, K)
+    DK = stage.domain.gradient(K) - torch.einsum("cbe...,de...->cdb...", Gamma, K)
     curl = torch.stack([DK[c, d] - DK[d, c] for c, d in ((1, 2), (2, 0), (0, 1))])
     whole = (unpack(curvature.g)[:, :, None] * curl).sum(1) / stage.volume_element
     return (whole + whole.transpose(0, 1)) / 2

@@ -1,4 +1,4 @@
-"""York's equations for any lapse and shift, and the constraint evolution that they imply."""
+"""York's equations, the paper's (6), for any lapse and shift and with matter."""
 
 import torch
 from torch import Tensor
@@ -6,8 +6,8 @@ from torch import Tensor
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.relativity.dissipation import dissipation
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
-from torch_offshell.relativity.part import Part
-from torch_offshell.relativity.riemann import christoffel, contracted
+from torch_offshell.relativity.parts import Part
+from torch_offshell.relativity.riemann import christoffel
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import (
     AXES,
@@ -48,23 +48,13 @@ def _lie_derivative(
     ]
 
 
-@Kernel
-def _constraint_sources(
-    constraints: Components, inverse: Components, trace_K: Components, symbols: Components
-) -> list[Components]:
-    """The undifferentiated terms, 2 K H - 2 Γ_a M^a and K M_a, and the flux of H, -2 M^a."""
-    (H, *M), (K,), Gamma_trace = constraints, trace_K, contracted(christoffel(symbols))
-    flux = [-2 * dot(row, M) for row in symmetric(inverse)]
-    return [[2 * K * H + dot(Gamma_trace, flux)] + [K * M[a] for a in AXES], flux]
-
-
 def _geodesic_rates(stage: Stage) -> list[Tensor]:
     """Return ∂t (g, K) at unit lapse and zero shift, in pieces that are still to be joined."""
     curvature, system = stage.curvature, stage.system
     if not system.has_trivial_gauge or any(kind.needs_connection for kind in system.kinds):
         rates = curvature.local.geodesic_rates
     elif system.matter_layout.size:
-        rates = curvature.brief.geodesic_rates
+        rates = curvature.reduced.geodesic_rates
     else:
         rates = curvature.geodesic_rates()
     if stage.stress is None:
@@ -79,12 +69,12 @@ def field_rates(stage: Stage) -> Tensor:
     rates = joined(*_geodesic_rates(stage))
     if not system.slicing.is_trivial:
         gradient = stage.gradient("alpha")
-        hessian = stage.grid.gradient(gradient)
+        hessian = stage.domain.gradient(gradient)
         (rates,) = _with_lapse(rates, stage.alpha, gradient, hessian, curvature.local.Gamma)
     if not system.shift.is_trivial:
         shift = stage.beta, stage.gradient("beta")
         along_g = _lie_derivative(curvature.g, curvature.metric_gradient, *shift)
-        along_K = _lie_derivative(curvature.K, stage.grid.gradient(curvature.K), *shift)
+        along_K = _lie_derivative(curvature.K, stage.domain.gradient(curvature.K), *shift)
         rates = rates + torch.cat(along_g + along_K)
     if system.shift.dissipates:
         rates = rates + dissipation(stage, Layout(GEOMETRY))
@@ -114,31 +104,10 @@ def all_rates(stage: Stage) -> Tensor:
     return joined(*pieces, *other_rates(stage, matter_rates(stage)))
 
 
-def _rates_of(stage: Stage, layout: Layout, parts: list[Part]) -> State | None:
+def _rates_of(stage: Stage, layout: Layout, parts: list[Part[Stage]]) -> State | None:
     if not layout.size:
         return None
     rates = State.of(layout, stage.curvature.g[0], (part.rates(stage) for part in parts))
     if stage.system.shift.dissipates:
         rates.packed.add_(dissipation(stage, layout))
-    return rates
-
-
-def constraint_rates(stage: Stage) -> Tensor:
-    """Return ∂t (H, M_a) under York's equations, from the continuum identities.
-
-    ∂t H   = 2 α K H - 2 α D_a M^a - 4 M^a ∂_a α + L_β H
-    ∂t M_a = α K M_a - H ∂_a α - α ∂_a H / 2 + L_β M_a
-    """
-    local, grid, constraints = stage.curvature.local, stage.grid, stage.constraints
-    H, M = constraints[0], constraints[1:]
-    rates, flux = _constraint_sources(constraints, local.inverse, local.trace_K, local.Gamma)
-    grid.add_divergence_(rates[0], flux)
-    rates[1:].sub_(grid.gradient(H), alpha=0.5)
-    if not stage.system.slicing.is_trivial:
-        rates = stage.alpha * rates
-        rates[0].add_((flux * stage.gradient("alpha")).sum(0), alpha=2)
-        rates[1:].sub_(H * stage.gradient("alpha"))
-    if not stage.system.shift.is_trivial:
-        rates.add_((stage.beta[:, None] * grid.gradient(constraints)).sum(0))
-        rates[1:].add_((stage.gradient("beta") * M).sum(1))
     return rates

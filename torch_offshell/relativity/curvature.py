@@ -6,26 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.domain import Domain, mean, mean_square
 from torch_offshell.numerics.kernels.dual import Dual
-from torch_offshell.numerics.spectral.grid import Grid, mean, mean_square
 from torch_offshell.relativity.riemann import (
     SECOND_DERIVATIVES,
-    brief_terms,
     constraint_terms,
     curvature_and_shear,
     geodesic_terms,
     local_terms,
-    riemann_flux,
+    reduced_terms,
 )
 from torch_offshell.relativity.tensors import unpack
 
 
-def _metric_derivatives(grid: Grid, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
-    gradient = grid.gradient(metric, centred)
-    if native := grid.native_for(gradient):
-        return gradient, native.sum_terms(SECOND_DERIVATIVES, gradient.flatten(0, 1))
-    (flux,) = riemann_flux(gradient)
-    return gradient, grid.differentiate_each(flux.unflatten(0, (3, 4)))
+def _metric_derivatives(domain: Domain, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+    gradient = domain.gradient(metric, centred)
+    return gradient, domain.sum_terms(SECOND_DERIVATIVES, gradient)
 
 
 class Local(NamedTuple):
@@ -41,7 +37,7 @@ class Local(NamedTuple):
     momentum_flux: Tensor
 
 
-class Brief(NamedTuple):
+class Reduced(NamedTuple):
     """The part of `Local` that leaves out the connection and the constraints."""
 
     inverse: Tensor
@@ -56,13 +52,13 @@ class Curvature:
     Tensor indices come first, then the member, then the grid. Nothing is computed until it is used.
     """
 
-    def __init__(self, grid: Grid, fields: Tensor) -> None:
-        self.grid, self.fields = grid, fields
+    def __init__(self, domain: Domain, fields: Tensor) -> None:
+        self.domain, self.fields = domain, fields
         self.g, self.K = fields.chunk(2)
 
     @cached_property
     def _derivatives(self) -> tuple[Tensor, Tensor]:
-        return _metric_derivatives(self.grid, self.g, centred=True)
+        return _metric_derivatives(self.domain, self.g, centred=True)
 
     @cached_property
     def local(self) -> Local:
@@ -71,12 +67,12 @@ class Curvature:
         return Local(inverse, Gamma, *scalars.unbind(), *rest)
 
     @cached_property
-    def brief(self) -> Brief | Local:
+    def reduced(self) -> Reduced | Local:
         """The pointwise results at a third of the cost, unless `local` is at hand."""
         if "local" in vars(self):
             return self.local
-        inverse, scalars, rates = brief_terms(self.fields, *self._derivatives)
-        return Brief(inverse, scalars[0], scalars[1], rates)
+        inverse, scalars, rates = reduced_terms(self.fields, *self._derivatives)
+        return Reduced(inverse, scalars[0], scalars[1], rates)
 
     def geodesic_rates(self) -> Tensor:
         """Return York's ∂t (g, K) in vacuum, at unit lapse and zero shift.
@@ -97,7 +93,7 @@ class Curvature:
         vars(self).pop("_derivatives", None)
 
     def _complete_(self, source: Tensor, flux: Tensor) -> Tensor:
-        self.grid.add_divergence_(source[1:], flux.unflatten(0, (3, 3)))
+        self.domain.add_divergence_(source[1:], flux.unflatten(0, (3, 3)))
         return source
 
     @cached_property
@@ -139,5 +135,5 @@ class Curvature:
     def constraint_tangent(self, change: Tensor) -> Tensor:
         """Return the exact derivative of the discrete `constraints` along (δg, δK)."""
         here = self.fields, *self._derivatives
-        along = change, *_metric_derivatives(self.grid, change.chunk(2)[0], centred=False)
+        along = change, *_metric_derivatives(self.domain, change.chunk(2)[0], centred=False)
         return self._complete_(*constraint_terms.tangent(*map(Dual, here, along)))

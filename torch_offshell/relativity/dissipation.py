@@ -6,16 +6,14 @@ resolution. This damping is as fast there, and vanishes spectrally on any smooth
 
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import variation
 from torch_offshell.relativity.layout import Layout
 from torch_offshell.relativity.stage import Stage
 
-_STRENGTH, _POWER = 0.15, 16
+_STRENGTH = 0.15
+"""Weaker damping lets the noisy shifted gauge wave blow up."""
 
 
 def dissipation(stage: Stage, layout: Layout) -> Tensor:
     """Return ∂t of these fields: -0.15 ω Σ_a (k_a / its largest)¹⁶, at the top frequency ω."""
-    band = stage.system.band
-    fields_hat = band.analyse(variation(stage.stored.arranged(layout).packed))
-    weights = (band.reach**_POWER).sum(0) * (-_STRENGTH * stage.top_frequency.view(-1, 1, 1))
-    return band.synthesise(fields_hat * weights)
+    edge = stage.system.band.edge(stage.stored.arranged(layout).packed)
+    return edge * (-_STRENGTH * stage.top_frequency.view(-1, 1, 1, 1))

@@ -63,7 +63,7 @@ class Geometry:
     @property
     def coordinates(self) -> tuple[Tensor, ...]:
         """The coordinates x, y and z, each shaped to broadcast against a field."""
-        return self._stage.grid.coordinates
+        return self._stage.domain.coordinates
 
     def field(self, name: str) -> Tensor:
         """Return a field of the matter, such as `phi` or `rho`."""
@@ -78,11 +78,11 @@ class Geometry:
 
     def gradient(self, field: Tensor) -> Tensor:
         """Return the spectral partial derivatives ∂_a field, with the new index first."""
-        return self._stage.grid.gradient(field)
+        return self._stage.domain.gradient(field)
 
     def divergence(self, field: Tensor) -> Tensor:
         """Return ∂_a field[a], with partial derivatives."""
-        return self._stage.grid.add_divergence_(field.new_zeros(field.shape[1:]), field)
+        return self._stage.domain.divergence(field)
 
     def per_member(self, values: ArrayLike | Tensor) -> Tensor:
         """Pick these members' entries from one value for each member of the whole ensemble.

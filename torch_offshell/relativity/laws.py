@@ -6,7 +6,7 @@ independently.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -24,17 +24,15 @@ PAPERS_RATE = 0.4
 LawFunction = Callable[[Tensor, Tensor, Geometry], tuple[Tensor, Tensor]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Law:
     """A user's function, as the equations apply it.
 
     If it is a decay at constant rates, `solution` gives those of H and M.
-    `is_recordable` is as for a `Part`.
     """
 
-    function: LawFunction
-    solution: Callable[[Geometry], tuple[Tensor, Tensor]] | None
-    is_recordable: bool
+    function: LawFunction = field(default_factory=lambda: decay())
+    solution: Callable[[Geometry], tuple[Tensor, Tensor]] | None = None
 
     def evolved(self, constraints: Tensor, stage: Stage, duration: Array) -> Tensor:
         """Return the constraints after each member's `duration`, by the `solution`."""
@@ -73,7 +71,7 @@ class Decay:
     of_m: Tensor
 
     def rates(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        """Return the rates of the members in flight."""
+        """Return the rates of the members that are being stepped."""
         return geometry.per_member(self.of_h), geometry.per_member(self.of_m)
 
     def __call__(self, H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
@@ -85,7 +83,7 @@ class Decay:
 def decay(
     rate: Values = PAPERS_RATE, rate_m: Values | None = None, *, per_efold: bool = False
 ) -> LawFunction:
-    """Return the paper's law, ∂t H = -rate H and ∂t M_a = -rate_m M_a.
+    """Return the paper's law (17), ∂t H = -rate H and ∂t M_a = -rate_m M_a.
 
     Each rate is one number, or one for each member. `rate_m` defaults to `rate`. If `per_efold`,
     the rates are counted in e-folds of expansion or contraction, which pass at |⟨α K⟩| / 3.

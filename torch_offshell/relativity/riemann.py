@@ -7,9 +7,9 @@ feeds an instability at the edge of the kept band.
 
 import itertools
 
+from torch_offshell.numerics.domain.derivatives import Term
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.spectral.native_derivatives import Term
 from torch_offshell.relativity.tensors import (
     AXES,
     PAIRS,
@@ -46,15 +46,8 @@ def _bracket(axis: int, i: int, j: int) -> Term:
     return Term(SLOTS[i][j], axis, plus, minus)
 
 
-_BRACKETS = list(itertools.starmap(_bracket, _RIEMANN_TERMS))
-SECOND_DERIVATIVES = tuple(sorted(_BRACKETS))
+SECOND_DERIVATIVES = tuple(sorted(itertools.starmap(_bracket, _RIEMANN_TERMS)))
 """The linear part of 2 R_abcd, in terms of the components of ∂_c g_ab."""
-
-
-@Kernel
-def riemann_flux(metric_gradient: Components) -> list[Components]:
-    """The twelve brackets."""
-    return [[metric_gradient[term.plus] - metric_gradient[term.minus] for term in _BRACKETS]]
 
 
 def invert(g: Matrix) -> tuple[Matrix, Scalar]:
@@ -73,7 +66,7 @@ def invert(g: Matrix) -> tuple[Matrix, Scalar]:
 class LocalGeometry:
     """What g_ab, K_ab and the metric's derivatives determine at one point.
 
-    The `second` ones are the six `SECOND_DERIVATIVES`, or their twelve terms from `riemann_flux`.
+    The `second` ones are the six `SECOND_DERIVATIVES`.
     """
 
     def __init__(self, fields: Components, gradient: Components, second: Components) -> None:
@@ -98,8 +91,7 @@ class LocalGeometry:
             if j == i + 1:
                 i, j = j, i
             (a, b), (c, d) = _plane(i), _plane(j)
-            places = [_RIEMANN_TERMS.index((axis, i, j)) for axis in (c, d)]
-            linear = second[SLOTS[i][j]] if len(second) == 6 else total(second[p] for p in places)
+            linear = second[SLOTS[i][j]]
             return 0.5 * linear + dot(low[b][c], Gamma[a][d]) - dot(low[b][d], Gamma[a][c])
 
         self._riemann = riemanns = define(riemann)
@@ -115,7 +107,7 @@ class LocalGeometry:
         return up[a][c] * R[b][d] + up[b][d] * R[a][c] - up[a][d] * R[b][c] - up[b][c] * R[a][d]
 
     def geodesic_rates(self) -> Components:
-        """York's equations at unit lapse and zero shift.
+        """York's equations, the paper's (6), at unit lapse and zero shift.
 
         ∂t g_ab = -2 K_ab and ∂t K_ab = K K_ab - 2 K_ac K^c_b + R_ab.
         """
@@ -126,7 +118,7 @@ class LocalGeometry:
         ]
 
     def constraints(self) -> tuple[Components, Components]:
-        """H = K² - K_ab K^ab + R, and M_a = D_b (K^b_a - δ^b_a K) as source_a + ∂_b flux^b_a."""
+        """The paper's (7): H = K² - K_ab K^ab + R, and M_a as source_a + ∂_b flux^b_a."""
         H = self.trace_K * self.trace_K - self.K_squared + self.R
         flux = [
             [K - self.trace_K if a == b else K for a, K in enumerate(self.K_mixed[b])] for b in AXES
@@ -185,7 +177,7 @@ def geodesic_terms(
 
 
 @Kernel
-def brief_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
+def reduced_terms(fields: Components, gradient: Components, second: Components) -> list[Components]:
     """Those, with g^ab, det g and K, which is all that a wave equation needs."""
     local = LocalGeometry(fields, gradient, second)
     return [store(local.inverse), [local.det, local.trace_K], local.geodesic_rates()]

@@ -3,15 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import mean
+from torch_offshell.numerics.domain.domain import mean
+from torch_offshell.numerics.round_off import EPSILON, IN_DERIVATIVE, IN_RUN
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
 
-ROUND_OFF = 1e-13
-"""What spectral derivatives leave in a field over a run, as a share of its size."""
-_IN_SLOPES = 1e-15
-"""The round-off in a difference of slopes, as a share of the terms that they hold."""
-_EPSILON = torch.finfo(torch.float64).eps
 _NOISE_GROWTH = 500
 """Noise that was asked for counts as round-off, which is this many times what one step leaves."""
 _USUAL_ACCURACY = 1e-4
@@ -42,17 +38,19 @@ class Scales:
         for part in system.parts:
             own, is_group = stage.frequency(part), part in system.kinds and bool(part.fields)
             total = frequency if own is None else frequency.hypot(own.flatten(1).amax(1) / lapse)
-            sizes |= {name: s[None] for name, s in part.scales(stage, lengths, total).items()}
+            sizes |= part.scales(stage.stored, lengths, total)
             rates += [lapse * total] * is_group
         self._groups, self._rates = system.groups, torch.stack(rates)
         top_squared = curvature.mean_inverse.diagonal(dim1=1, dim2=2) @ system.band.largest_squares
-        self._noise = _IN_SLOPES * (self._rates + lapse.square() * top_squared / self._rates)
-        self.sizes = torch.cat([sizes[field.name] for field in layout.fields])
-        # The ADM equations are only weakly hyperbolic, so round-off grows as the square of the phase.
-        least = ROUND_OFF + _EPSILON * top_squared * (lapse * stage.t.flatten()).square()
+        self._noise = IN_DERIVATIVE / 2 * (self._rates + lapse.square() * top_squared / self._rates)
+        self.sizes = torch.cat(
+            [sizes[f.name].expand(len(f.suffixes), -1) for f in layout.fields]
+        ).clamp_min(1e-200)
+        # The equations are only weakly hyperbolic, so round-off grows as the phase squared.
+        least = IN_RUN + EPSILON * top_squared * (lapse * stage.t.flatten()).square()
         if "noise" in system.values:
             least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
-        spread = stage.grid.sample(stage.packed).std(2, correction=0) / self.sizes
+        spread = stage.domain.sample(stage.packed).std(2, correction=0) / self.sizes
         self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(
             1
         )
@@ -77,5 +75,5 @@ class Scales:
         varying = self._largest((slopes - uniform[..., None]).abs().amax(3) / self.sizes)
         uniform = self._largest(uniform.abs() / self.sizes)
         in_time = (self._variations + uniform[0] / self._rates).clamp_max(1)
-        varying, uniform = varying[1:] - self._noise, uniform[1:] - _IN_SLOPES * self._rates
+        varying, uniform = varying[1:] - self._noise, uniform[1:] - IN_DERIVATIVE / 2 * self._rates
         return torch.cat([varying / self._variations, uniform / in_time], dim=1).clamp_min(0)

@@ -4,103 +4,116 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
-from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.device import Array, to_device, to_host
+from torch_offshell.numerics.domain.domain import SPACE
 from torch_offshell.numerics.kernels.dual import Dual
+from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.solvers.implicit import SolveReport
-from torch_offshell.numerics.spectral.grid import SPACE
 from torch_offshell.relativity.curvature import Curvature
-from torch_offshell.relativity.gauges.gauge import Gauge, Solved
 from torch_offshell.relativity.layout import State
-from torch_offshell.relativity.matter.kind import Variables
-from torch_offshell.relativity.part import Part
-from torch_offshell.relativity.tensors import AXES, SLOTS
+from torch_offshell.relativity.parts import GaugePart, Part, Solved
+from torch_offshell.relativity.system import Selection, System
 
-if TYPE_CHECKING:
-    from torch_offshell.relativity.system import System
-
-
-Result = TypeVar("Result")
 _FLAT = 1e-100
 """The unit of curvature on a single point of flat space. Its square must not underflow."""
 
 
-class Selection(NamedTuple):
-    """The members that are stepped together.
+class Variables(NamedTuple):
+    """The metric and the matter's fields, as plain values or as dual numbers along a change.
 
-    Attributes:
-        indices: Their places in an ensemble of `total`.
-        first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
+    So one formula gives the densities, their rate of change, and their response to the correction.
     """
 
-    indices: Tensor
-    total: int
-    first_volume: Tensor | None = None
+    stage: Stage
+    g: Tensor | Dual
+    change: State | None = None
 
-    def pick(self, values: Tensor) -> Tensor:
-        """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""
-        if values.numel() == 1:
-            return values.reshape(1, 1, 1, 1)
-        if values.numel() != self.total:
-            raise InputError(
-                f"A law or gauge needs one value, or a value for each member: there are "
-                f"{self.total} members, but {values.numel()} values."
-            )
-        return values.flatten()[self.indices].view(-1, 1, 1, 1)
+    @property
+    def is_varied(self) -> bool:
+        """Whether a derivative is wanted."""
+        return isinstance(self.g, Dual)
+
+    def field(self, name: str, last: str | None = None) -> Tensor | Dual:
+        """Return a field, or all from this one to the `last`."""
+
+        def pick(state: State) -> Tensor:
+            return state.span(name, last) if last else state[name]
+
+        value = pick(self.stage.stored)
+        return Dual(value, pick(self.change)) if self.change else value
+
+    def gradient(self, name: str) -> Tensor | Dual:
+        """Return ∂_a of a field."""
+        value = self.stage.gradient(name)
+        return Dual(value, self.stage.domain.gradient(self.change[name])) if self.change else value
+
+    def evaluate(self, kernel: Kernel, *others: Tensor | Dual) -> Tensor:
+        """Return the one result of a kernel of the metric and more, or else its derivative."""
+        call: Callable[..., list[Tensor]] = kernel.tangent if self.is_varied else kernel
+        return call(self.g, *others)[0]
 
 
 class Stage:
     """The `stored` fields of some members at their `times`. Nothing is computed until it is used.
 
+    By default they are the whole ensemble at t = 0.
     A gauge that prescribes the lapse or the shift does so on first use, so that each may read the
     other. One that reads its own field gets the stored value.
     """
 
-    def __init__(self, system: System, packed: Tensor, members: Selection, times: Array) -> None:
-        self.system, self.grid, self.members, self.times = system, system.grid, members, times
+    def __init__(
+        self,
+        system: System,
+        packed: Tensor,
+        members: Selection | None = None,
+        times: Array | Tensor | None = None,
+    ) -> None:
+        self.system, self.domain, self.count = system, system.domain, packed.shape[1]
+        self.members = members or Selection(
+            torch.arange(self.count, device=packed.device), self.count
+        )
+        self._times = np.zeros(self.count) if times is None else times
         self.stored = State(system.layout, packed)
         self._gradients: dict[str, Tensor] = {}
         self._prescriptions: dict[str, Solved | None] = {}
         self._pending: list[str] = []
-        self._frequencies: dict[Part, Tensor | None] = {}
+        self._frequencies: dict[int, Tensor | None] = {}
 
     @cached_property
     def curvature(self) -> Curvature:
         """What follows from g_ab and K_ab."""
-        return Curvature(self.grid, self.stored.geometry)
+        return Curvature(self.domain, self.stored.geometry)
 
     @cached_property
     def t(self) -> Tensor:
         """The `times`, as (member, 1, 1, 1)."""
-        return to_device(self.times, self.stored.packed).view(-1, 1, 1, 1)
+        if isinstance(self._times, Tensor):
+            return self._times
+        return to_device(self._times, self.stored.packed).view(-1, 1, 1, 1)
 
-    def owned(self, result: Tensor) -> Tensor:
-        """Return a result of `evaluate` that is safe to keep."""
-        return result.clone() if self.system.replays.serves(self) else result
-
-    def evaluate(self, function: Callable[..., Result], *arguments: Tensor | bool) -> Result:
-        """Return function(self, *arguments), which on a small grid is a replayed `Recording`.
-
-        So use the result's tensors before this function's next call, or else make them `owned`.
-        """
-        return self.system.replays.call(function, self, *arguments)
+    @property
+    def times(self) -> Array:
+        """The times, on the host."""
+        return to_host(self._times.flatten()) if isinstance(self._times, Tensor) else self._times
 
     def with_geometry(self, fields: Tensor) -> Stage:
         """Return the stage that has these g_ab and K_ab instead."""
         rest = self.stored.packed[len(fields) :]
         packed = torch.cat([fields, rest]) if len(rest) else fields
-        return Stage(self.system, packed, self.members, self.times)
+        return Stage(self.system, packed, self.members, self._times)
 
     def parameter(self, name: str) -> Tensor:
         """Return these members' values of a parameter, as (member, 1, 1, 1)."""
         return self.system.parameter(name, self.members)
 
-    def _prescribed(self, name: str, gauge: Gauge) -> Solved | None:
+    def _prescribed(self, name: str, gauge: GaugePart[Stage]) -> Solved | None:
         if name in self._pending:
             if name != self._pending[-1]:
                 raise InputError(
@@ -151,7 +164,7 @@ class Stage:
         """Return ∂_a of a field of the state, with the new index first."""
         if name not in self._gradients:
             is_matter = name in self.system.matter_layout
-            self._gradients[name] = self.grid.gradient(self.field(name), centred=is_matter)
+            self._gradients[name] = self.domain.gradient(self.field(name), centred=is_matter)
         return self._gradients[name]
 
     def advected(self, name: str, rate: Tensor) -> Tensor:
@@ -192,11 +205,11 @@ class Stage:
 
         On a single point the box means nothing, and the slice's own curvature takes its place.
         """
-        curvature, grid = self.curvature, self.grid
-        if grid.axes:
+        curvature, domain = self.curvature, self.domain
+        if domain.varying:
             each = [
-                curvature.mean_inverse[:, a, a] * (2 * torch.pi / grid.box[a]) ** 2
-                for a in grid.axes
+                curvature.mean_inverse[:, a, a] * (2 * torch.pi / domain.box[a]) ** 2
+                for a in domain.varying
             ]
             return torch.stack(each).amin(0)
         matter = 0 if self.densities is None else self.system.matter.kappa * self.densities[0].abs()
@@ -205,27 +218,32 @@ class Stage:
     @cached_property
     def lowest_frequency(self) -> Tensor:
         """That of the longest wave of light in the box, (member, 1, 1, 1). A point has none."""
-        wave_number = self.lowest_k_squared.abs().sqrt().view(-1, 1, 1, 1) * bool(self.grid.axes)
+        wave_number = self.lowest_k_squared.abs().sqrt().view(-1, 1, 1, 1) * bool(
+            self.domain.varying
+        )
         return (
             wave_number if self.system.slicing.is_trivial else wave_number * self.mean(self.alpha)
         )
 
-    def frequency(self, part: Part) -> Tensor | None:
+    def frequency(self, part: Part[Stage]) -> Tensor | None:
         """Return a part's `frequency`, which is computed once."""
-        if part not in self._frequencies:
-            self._frequencies[part] = part.frequency(self)
-        return self._frequencies[part]
+        if id(part) not in self._frequencies:
+            self._frequencies[id(part)] = part.frequency(self)
+        return self._frequencies[id(part)]
 
     @cached_property
     def top_frequency(self) -> Tensor:
-        """That of the shortest kept waves, at the speed of light or the shift's own, (member,)."""
-        largest = self.system.band.largest_squares.view(3, 1, 1, 1, 1)
-        diagonal = torch.stack([self.curvature.local.inverse[SLOTS[a][a]] for a in AXES])
-        speed: Tensor = self.alpha.abs()
-        if (own := self.system.shift.speed(self)) is not None:
-            speed = speed.maximum(own)
-        frequency = speed * (diagonal * largest).sum(0).sqrt()
-        return (frequency + (self.beta.abs() * largest.sqrt()).sum(0)).flatten(1).amax(1)
+        """That of the shortest kept waves, at the fastest speed of any part, (member,)."""
+        system, inverse = self.system, self.curvature.local.inverse
+        k_squared = (system.corners @ inverse.flatten(1)).amax(0).view_as(inverse[0])
+        if system.has_trivial_gauge:
+            return k_squared.flatten(1).amax(1).sqrt()
+        speeds = (speed for part in system.parts if (speed := part.speed(self)) is not None)
+        frequency = k_squared.sqrt() * reduce(torch.maximum, speeds, self.alpha.abs())
+        if not system.shift.is_trivial:
+            largest = system.band.largest_squares.sqrt().view(3, 1, 1, 1, 1)
+            frequency = frequency + (self.beta.abs() * largest).sum(0)
+        return frequency.flatten(1).amax(1)
 
     def _densities(self, variables: Variables) -> Tensor | None:
         each = (kind.densities(variables) for kind in self.system.kinds)

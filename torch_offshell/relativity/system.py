@@ -1,71 +1,89 @@
-"""Geometry, matter, gauge and method, put together on one grid."""
+"""Geometry, matter and gauge, put together on one domain."""
 
-from __future__ import annotations
-
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.errors import InputError
+from torch_offshell.numerics.device import to_device
+from torch_offshell.numerics.domain.band import Band
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Grid
-from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
-from torch_offshell.relativity.laws import Law, decay
 from torch_offshell.relativity.layout import GAUGE, GEOMETRY, Layout, State
-from torch_offshell.relativity.matter.kind import Kind
 from torch_offshell.relativity.matter.matter import Matter
-from torch_offshell.relativity.methods.method import METHODS, Method
-from torch_offshell.relativity.part import Part
-from torch_offshell.relativity.replays import Replays
+from torch_offshell.relativity.parts import GaugePart, MatterPart, Part
 from torch_offshell.relativity.slices.origin import ExactSolution
-from torch_offshell.relativity.stage import Selection, Stage
+from torch_offshell.relativity.tensors import PAIRS
 
 
-@dataclass(frozen=True)
-class System:
-    """The equations of an ensemble.
+class _Trivial(GaugePart[Any]):
+    is_trivial = True
+
+
+FIXED, TRIVIAL = GaugePart[Any](), _Trivial()
+"""The data's own lapse or shift for ever; and α = 1, or β = 0."""
+
+
+class Selection(NamedTuple):
+    """The members that are stepped together.
 
     Attributes:
-        band: The grid, and the modes that are kept on it.
-        every_mode: Whether the setting `correction` is `every-mode`, and not `mean`.
+        indices: Their places in an ensemble of `total`.
+        first_volume: The mean of sqrt(det g) on their first slices, or None on those slices.
+    """
+
+    indices: Tensor
+    total: int
+    first_volume: Tensor | None = None
+
+    def pick(self, values: Tensor) -> Tensor:
+        """Shape one value, or one for each member of the ensemble, as (member, 1, 1, 1)."""
+        if values.numel() == 1:
+            return values.reshape(1, 1, 1, 1)
+        if values.numel() != self.total:
+            raise InputError(
+                f"A law or gauge needs one value, or a value for each member: there are "
+                f"{self.total} members, but {values.numel()} values."
+            )
+        return values.flatten()[self.indices].view(-1, 1, 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """York's equations for an ensemble.
+
+    Attributes:
+        band: The domain, and the modes that are kept on it.
         exact: The data's exact solution, if it has one in any gauge.
-        pick: How a parameter's values reach the members in flight.
+        pick: How a parameter's values reach the members that are being stepped.
     """
 
     band: Band
     matter: Matter = field(default_factory=Matter)
-    slicing: Gauge = field(default_factory=lambda: SLICINGS["geodesic"])
-    shift: Gauge = field(default_factory=lambda: SHIFTS["zero"])
-    method: Method = field(default_factory=lambda: METHODS["discrete"])
-    law: Law = field(default_factory=lambda: Law(decay(), None, True))
+    slicing: GaugePart[Any] = TRIVIAL
+    shift: GaugePart[Any] = TRIVIAL
     solver: Solver = field(default_factory=Solver)
-    preconditioner: str = "fourier"
-    every_mode: bool = True
     exact: ExactSolution | None = None
     pick: Callable[[Selection, Tensor], Tensor] = Selection.pick
 
     @property
-    def grid(self) -> Grid:
-        """The grid."""
-        return self.band.grid
+    def domain(self) -> Domain:
+        """The domain."""
+        return self.band.domain
 
     @cached_property
-    def whole_band(self) -> Band:
-        """Every mode that has a derivative."""
-        return Band(self.grid, removed=0)
-
-    @cached_property
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[MatterPart[Any]]:
         """The kinds of matter."""
         return self.matter.kinds()
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Part[Any]]:
         """The matter and the gauge."""
         return [*self.kinds, self.slicing, self.shift]
 
@@ -100,28 +118,30 @@ class System:
         for group, kind in enumerate((kind for kind in self.kinds if kind.fields), 1):
             owners[self.layout.span(kind.fields[0].name, kind.fields[-1].name)] = group
         mask = owners == np.arange(owners.max() + 1)[:, None]
-        return to_device(mask[:, :, None], self.band.wave_vectors, torch.bool)
+        return to_device(mask[:, :, None], self.band.largest_squares, torch.bool)
+
+    @cached_property
+    def corners(self) -> Tensor:
+        """For each corner k of the band, the factors of the six g^ab in k²."""
+        kx, ky, kz = self.band.largest_wave_numbers
+        corners = itertools.product([kx], [ky, -ky], [kz, -kz])
+        squares = [[k[a] * k[b] * (1 if a == b else 2) for a, b in PAIRS] for k in corners]
+        return to_device(squares, self.band.largest_squares)
 
     @cached_property
     def couplings(self) -> Tensor:
         """The factors of (E, S_a) in (H, M_a)."""
         factors = -self.matter.kappa * np.array([2, 1, 1, 1])
-        return to_device(factors, self.band.wave_vectors).view(4, 1, 1, 1, 1)
+        return to_device(factors, self.band.largest_squares).view(4, 1, 1, 1, 1)
 
     @cached_property
     def values(self) -> dict[str, Tensor]:
         """Every parameter's values, on the grid's device."""
         defaults = {**self.slicing.parameters, **self.shift.parameters}
-        like = self.band.wave_vectors
+        like = self.band.largest_squares
         return {name: to_device(value, like) for name, value in defaults.items()} | {
             name: value.to(like) for name, value in self.matter.values.items()
         }
-
-    @cached_property
-    def replays(self) -> Replays:
-        """What `Stage.evaluate` has captured, if these equations can be captured."""
-        is_possible = self.law.is_recordable and all(part.is_recordable for part in self.parts)
-        return Replays(is_possible and self.grid.device.type == "cpu")
 
     def parameter(self, name: str, members: Selection) -> Tensor:
         """Return some members' values of a parameter."""
@@ -136,11 +156,3 @@ class System:
             if gauge.is_trivial and field.name in self.layout
         }
         return data.arranged(self.layout, **reset).packed
-
-    def stage(
-        self, packed: Tensor, members: Selection | None = None, times: Array | None = None
-    ) -> Stage:
-        """Return the stage of a state, which by default is the whole ensemble at t = 0."""
-        count = packed.shape[1]
-        members = members or Selection(torch.arange(count, device=packed.device), count)
-        return Stage(self, packed, members, np.zeros(count) if times is None else times)

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 
 def fields(
-    grid: Grid, t: Array, amplitude: Tensor, Lambda: Tensor, w: Tensor, direction: str
+    domain: Domain, t: Array, amplitude: Tensor, Lambda: Tensor, w: Tensor, direction: str
 ) -> Fields:
     """Along z: ds² = -dt² + a² (dx² + dy² + Z² dz²), and ρ = Λ / (Z sinh² s).
 
@@ -21,7 +21,7 @@ def fields(
         raise InputError("The data dust-wave is dust, so its w must be 0.")
     axis, pace = "xyz".index(direction), (0.75 * Lambda).sqrt()
     s = 1 + pace * to_device(t, Lambda).view(-1, 1, 1, 1)
-    wave = amplitude * (grid.coordinates[axis] * (2 * math.pi / grid.box[axis])).sin()
+    wave = amplitude * (domain.coordinates[axis] * (2 * math.pi / domain.box[axis])).sin()
     Z, Z_rate = 1 + wave / s.tanh(), -pace * wave / s.sinh() ** 2
     a_squared, hubble = (s.sinh() / math.sinh(1)) ** (4 / 3), 2 / 3 * pace / s.tanh()
     g, growth = [a_squared] * 3, [hubble] * 3

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Grid, Shape, as_shape
+from torch_offshell.numerics.domain.domain import Domain, Shape, as_shape
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
@@ -51,13 +51,13 @@ class Family:
         holds = spacetime.is_exact and matter.is_like(self._matter) and not is_altered
         return Origin(spacetime.slicings, spacetime.shifts, self.state if holds else None)
 
-    def state(self, grid: Grid, members: Tensor, times: Array) -> State:
+    def state(self, domain: Domain, members: Tensor, times: Array) -> State:
         """Return the fields of these members at these times."""
-        values = {name: value.to(grid.device)[members] for name, value in self._values.items()}
-        g, K, alpha, beta, matter = self._spacetime.fields(grid, times, **values, **self._options)
+        values = {name: value.to(domain.device)[members] for name, value in self._values.items()}
+        g, K, alpha, beta, matter = self._spacetime.fields(domain, times, **values, **self._options)
         components = {"g": g, "K": K, "alpha": [alpha], "beta": beta}
         components |= {name: [value] for name, value in matter.items()}
-        packed = grid.coordinates[0].new_zeros(self._layout.size, len(members), *grid.shape)
+        packed = domain.coordinates[0].new_zeros(self._layout.size, len(members), *domain.shape)
         for name, parts in components.items():
             for index, part in enumerate(parts, self._layout.span(name, name).start):
                 if isinstance(part, Tensor) or part:

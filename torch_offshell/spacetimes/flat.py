@@ -3,11 +3,11 @@
 import math
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
-def fields(grid: Grid, t: Array) -> Fields:
+def fields(domain: Domain, t: Array) -> Fields:
     """Minkowski space."""
     return Fields(FLAT, ZERO)
 

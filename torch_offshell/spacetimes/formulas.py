@@ -8,6 +8,10 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.names import taken, warn_of_clash
+from torch_offshell.numerics.domain.derivatives import variation
+from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.fourier_band import band_of
+from torch_offshell.numerics.domain.random_fields import random_field
 from torch_offshell.numerics.formulas.formula import Formula, Scope, as_formula
 from torch_offshell.numerics.formulas.functions import CONSTANTS, ArgumentError, Function
 from torch_offshell.numerics.formulas.spatial import (
@@ -17,9 +21,6 @@ from torch_offshell.numerics.formulas.spatial import (
     spatial_functions,
 )
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Grid, variation
-from torch_offshell.numerics.spectral.random_fields import random_field
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.stage import Stage
@@ -36,13 +37,22 @@ class InitialFormulas:
     """
 
     def __init__(
-        self, texts: Mapping[str, object], base: State, matter: Matter, grid: Grid, is_guess: bool
+        self,
+        texts: Mapping[str, object],
+        base: State,
+        matter: Matter,
+        domain: Domain,
+        is_guess: bool,
     ) -> None:
         self._formulas = dict(zip(texts, parse_all(texts), strict=True))
-        self._system, self._grid, self._is_guess = System(Band(grid, 0), matter), grid, is_guess
+        self._system, self._domain, self._is_guess = (
+            System(band_of(domain, 0), matter),
+            domain,
+            is_guess,
+        )
         self._base = base.arranged(matter.slice_layout())
         self._components = self._base.layout.components
-        self._given: dict[str, Scalar] = {"kappa": matter.kappa, "t": 0.0, **coordinates(grid)}
+        self._given: dict[str, Scalar] = {"kappa": matter.kappa, "t": 0.0, **coordinates(domain)}
         self._given |= {k: v.view(-1, 1, 1, 1) for k, v in self._system.values.items()}
         of_matter = [field.name for field in self._system.matter_layout.fields]
         derived = {"det_g": ["g"], "energy": ["g", *of_matter], "Lambda": []}
@@ -113,7 +123,7 @@ class InitialFormulas:
         """Return the base data, with the formulas of these fields applied."""
         like = self._base.packed[0]
         parts = [
-            as_field(self._values[component], self._grid).expand_as(like)
+            as_field(self._values[component], self._domain).expand_as(like)
             if field in names and component in self._formulas
             else old
             for (component, (field, _)), old in zip(
@@ -123,7 +133,7 @@ class InitialFormulas:
         return State(self._base.layout, torch.stack(parts))
 
     def _stage(self, *names: str) -> Stage:
-        return self._system.stage(self._system.start(self._with_formulas(*names)))
+        return Stage(self._system, self._system.start(self._with_formulas(*names)))
 
     def _mean(self, field: Tensor) -> Tensor:
         """Within a formula for the metric, the volume is that of the base data."""
@@ -164,14 +174,14 @@ class InitialFormulas:
         seeds = self._given.get("seed", torch.zeros(1, device="cpu")).flatten().tolist()
 
         def spectrum(k: Tensor) -> Tensor:
-            values = as_field(power(k), self._grid)
+            values = as_field(power(k), self._domain)
             if not ((values >= 0) & values.isfinite()).all():
                 raise ArgumentError("the power spectrum is negative or not finite at some k.")
-            if variation(as_field(power(k.amax().view(1, 1, 1)), self._grid)).any():
+            if variation(as_field(power(k.amax().view(1, 1, 1)), self._domain)).any():
                 raise ArgumentError("the power spectrum may depend on k, but not on the place.")
             return values
 
-        return random_field(self._grid, spectrum, [int(seed) for seed in seeds], int(stream))
+        return random_field(self._domain, spectrum, [int(seed) for seed in seeds], int(stream))
 
 
 def parse_all(texts: Mapping[str, object]) -> list[Formula]:

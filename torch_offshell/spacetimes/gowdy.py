@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 _COLLAPSE_START = 9.875320582909826
@@ -22,11 +22,11 @@ def _uniform_lambda(T: Array | float) -> Array:
     return np.asarray(2 * pi**2 * T**2 * (J0**2 + J1**2) - start)
 
 
-def _at_time(grid: Grid, time: Array) -> tuple[list[Tensor], list[Tensor], Tensor]:
+def _at_time(domain: Domain, time: Array) -> tuple[list[Tensor], list[Tensor], Tensor]:
     """Return the diagonals of g and K, and the lapse a, on the slices of constant T."""
-    if grid.box[2] != 1:
-        raise InputError(f"The Gowdy wave has the period 1 along z, but box gives {grid.box[2]}.")
-    z, k = grid.coordinates[2], 2 * math.pi
+    if domain.box[2] != 1:
+        raise InputError(f"The Gowdy wave has the period 1 along z, but box gives {domain.box[2]}.")
+    z, k = domain.coordinates[2], 2 * math.pi
     values = [time, j0(k * time), j1(k * time), _uniform_lambda(time)]
     T, J0, J1, uniform = to_device(values, z).view(4, -1, 1, 1, 1)
     cosine = (k * z).cos()
@@ -38,18 +38,18 @@ def _at_time(grid: Grid, time: Array) -> tuple[list[Tensor], list[Tensor], Tenso
     return g, [-part * rate / (2 * a) for part, rate in zip(g, growth, strict=True)], a
 
 
-def expanding(grid: Grid, t: Array) -> Fields:
+def expanding(domain: Domain, t: Array) -> Fields:
     """T = 1 + t, with α = a."""
-    g, K, a = _at_time(grid, 1 + t)
+    g, K, a = _at_time(domain, 1 + t)
     return Fields(diagonal(*g), diagonal(*K), a)
 
 
-def collapsing(grid: Grid, t: Array) -> Fields:
+def collapsing(domain: Domain, t: Array) -> Fields:
     """T = T0 exp(-c t), which is harmonic time. Then α = c T a, and c makes it 1 at the start."""
     start = _COLLAPSE_START
     c = float(start**-0.75 * np.exp(-_uniform_lambda(start) / 4))
     T = start * np.exp(-c * t)
-    g, K, a = _at_time(grid, T)
+    g, K, a = _at_time(domain, T)
     alpha = to_device(c * T, a).view(-1, 1, 1, 1) * a
     return Fields(diagonal(*g), diagonal(*(-part for part in K)), alpha)
 

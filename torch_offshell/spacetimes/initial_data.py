@@ -7,8 +7,8 @@ import torch
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.numerics.device import choose_device
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.memory import require_memory
-from torch_offshell.numerics.spectral.grid import Grid
 from torch_offshell.numerics.values import Values, as_values
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.matter import Matter
@@ -23,14 +23,18 @@ _BYTES_PER_POINT = 500
 
 
 def first_state(
-    base: State, grid: Grid, matter: Matter, formulas: Mapping[str, object], is_guess: bool = False
+    base: State,
+    domain: Domain,
+    matter: Matter,
+    formulas: Mapping[str, object],
+    is_guess: bool = False,
 ) -> State:
     """Apply the formulas, and the noise that the matter's `values` ask for."""
     state, values = base.arranged(matter.slice_layout()), matter.values
     if "seed" in values:
         require_seeds(values["seed"])
     if formulas:
-        state = InitialFormulas(formulas, state, matter, grid, is_guess).state()
+        state = InitialFormulas(formulas, state, matter, domain, is_guess).state()
     if "noise" not in values:
         return state
     return State(state.layout, add_noise(state.packed, values["noise"], values["seed"]))
@@ -77,21 +81,21 @@ def initial_data(
     for key in parameters.keys() - defaults.keys() - used:
         raise unknown(f"parameter of {name}", key, defaults)
     shape = grid_shape(spacetime, n, direction)
-    grid = Grid(shape, spacetime.box if box is None else box, choose_device(device))
+    domain = Domain(shape, spacetime.box if box is None else box, choose_device(device))
     given = defaults | (matter.values if matter else {}) | parameters
     tensors = {key: as_values(key, value) for key, value in given.items()}
     counts = {key: value.numel() for key, value in tensors.items() if value.numel() > 1}
     if len(set(counts.values())) > 1:
         raise InputError(f"Lists of parameters are paired, but their lengths differ: {counts}.")
     count = max(counts.values(), default=1)
-    if grid.device.type == "cpu":
-        require_memory(_BYTES_PER_POINT * grid.points * count, "This data", "Lower n")
-    values = {key: v.to(grid.device, torch.float64).expand(count) for key, v in tensors.items()}
+    if domain.device.type == "cpu":
+        require_memory(_BYTES_PER_POINT * domain.points * count, "This data", "Lower n")
+    values = {key: v.to(domain.device, torch.float64).expand(count) for key, v in tensors.items()}
     matter = matter or Matter(potential=spacetime.potential, parameters=spacetime.parameters)
     matter = matter.with_values(values).completed(formulas)
     warn_of_wave_number(formulas, values)
     family = Family(spacetime, values, direction)
-    base = family.state(grid, torch.arange(count, device=grid.device), np.zeros(count))
-    state = first_state(base, grid, matter, formulas)
+    base = family.state(domain, torch.arange(count, device=domain.device), np.zeros(count))
+    state = first_state(base, domain, matter, formulas)
     origin = adapted(family.origin(matter, bool(formulas)), formulas)
-    return checked_slice(state.to_arrays(), grid.box, matter, origin)
+    return checked_slice(state.to_arrays(), domain.box, matter, origin)

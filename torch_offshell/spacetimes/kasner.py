@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 
-def fields(grid: Grid, t: Array, kasner_u: Tensor) -> Fields:
+def fields(domain: Domain, t: Array, kasner_u: Tensor) -> Fields:
     """g_ii = T^(2 p_i) with T = 1 + t, and p = (-u, 1 + u, u + u²) / (1 + u + u²)."""
     u, T = kasner_u, to_device(1 + t, kasner_u).view(-1, 1, 1, 1)
     exponents = [numerator / (1 + u + u * u) for numerator in (-u, 1 + u, u + u * u)]

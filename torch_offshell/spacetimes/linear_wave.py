@@ -4,14 +4,14 @@ import numpy as np
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.plane_wave import DIRECTIONS, outer, perturb, plane_wave
 from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
-def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
+def fields(domain: Domain, t: Array, amplitude: Tensor, direction: str) -> Fields:
     """Along x: g_yy = 1 + b, g_zz = 1 - b, K_yy = c and K_zz = -c."""
-    b, c, normal = plane_wave(grid, t, amplitude, direction)
+    b, c, normal = plane_wave(domain, t, amplitude, direction)
     second = np.cross(normal, np.roll([1.0, 0.0, 0.0], "xyz".index(direction[-1]) + 1))
     second /= np.linalg.norm(second)
     plus = np.subtract(outer(np.cross(second, normal).tolist()), outer(second.tolist())).tolist()

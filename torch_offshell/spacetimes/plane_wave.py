@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.relativity.tensors import PAIRS
 
 DIRECTIONS = ("x", "y", "z", "xy", "xz", "yz", "xyz")
 
 
 def plane_wave(
-    grid: Grid, t: Array, amplitude: Tensor, direction: str
+    domain: Domain, t: Array, amplitude: Tensor, direction: str
 ) -> tuple[Tensor, Tensor, list[float]]:
     """Return b = A sin k(n·x - t), c = -∂t b / 2, and the unit vector n.
 
@@ -21,11 +21,11 @@ def plane_wave(
     """
     wave_vector = [
         2 * math.pi / period if name in direction else 0.0
-        for name, period in zip("xyz", grid.box, strict=True)
+        for name, period in zip("xyz", domain.box, strict=True)
     ]
     k = math.hypot(*wave_vector)
     phase = to_device(-k * t, amplitude).view(-1, 1, 1, 1)
-    for component, coordinate in zip(wave_vector, grid.coordinates, strict=True):
+    for component, coordinate in zip(wave_vector, domain.coordinates, strict=True):
         if component:
             phase = phase + component * coordinate
     normal = [component / k for component in wave_vector]

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.spacetime import SPACETIMES, Fields, Spacetime, diagonal
 
 _SEGMENT = 0.25
@@ -64,7 +64,7 @@ def _segment(index: int, amplitude: float, *constants: float) -> Callable[[float
 
 
 def fields(
-    grid: Grid, t: Array, amplitude: Tensor, V0: Tensor, slope: Tensor, direction: str
+    domain: Domain, t: Array, amplitude: Tensor, V0: Tensor, slope: Tensor, direction: str
 ) -> Fields:
     """Evaluate the solution of the ordinary equations."""
     if any(parameter.requires_grad for parameter in (amplitude, V0, slope)):
@@ -72,7 +72,7 @@ def fields(
             "SciPy integrates the data scalar-wave, so its parameters have no gradient."
         )
     axis = "xyz".index(direction)
-    n, members = 2 * math.pi / grid.box[axis], []
+    n, members = 2 * math.pi / domain.box[axis], []
     for time, first_u, *constants in zip(
         t, *(to_host(v.flatten()) for v in (amplitude, V0, slope)), strict=True
     ):
@@ -80,8 +80,8 @@ def fields(
         members.append([*y, _derivatives(y, constants[0], constants[1], n)[-1]])
     b, b1, u, u1, F, F1 = to_device(members, slope).T.reshape(6, -1, 1, 1, 1)
     cosine, sine = (
-        (n * grid.coordinates[axis]).cos(),
-        math.sqrt(2) * (n * grid.coordinates[axis]).sin(),
+        (n * domain.coordinates[axis]).cos(),
+        math.sqrt(2) * (n * domain.coordinates[axis]).sin(),
     )
     logarithms = [F - slope * u * cosine, b + u * sine, b - u * sine]
     growth = [F1 - slope * u1 * cosine, b1 + u1 * sine, b1 - u1 * sine]

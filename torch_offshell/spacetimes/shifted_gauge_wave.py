@@ -3,14 +3,14 @@
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.spacetimes.plane_wave import DIRECTIONS, outer, perturb, plane_wave
 from torch_offshell.spacetimes.spacetime import FLAT, SPACETIMES, ZERO, Fields, Spacetime
 
 
-def fields(grid: Grid, t: Array, amplitude: Tensor, direction: str) -> Fields:
+def fields(domain: Domain, t: Array, amplitude: Tensor, direction: str) -> Fields:
     """Along x: g_xx = 1 / α² = 1 + b, K_xx = -c α and β^x = -b α²."""
-    b, c, normal = plane_wave(grid, t, amplitude, direction)
+    b, c, normal = plane_wave(domain, t, amplitude, direction)
     alpha = (1 + b).rsqrt()
     return Fields(
         perturb(FLAT, b, outer(normal)),

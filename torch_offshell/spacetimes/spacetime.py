@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import Shape
+from torch_offshell.numerics.domain.domain import Shape
 from torch_offshell.registry import Registry
 
 Component = Tensor | float

@@ -17,6 +17,7 @@ from torch_offshell.io.reading import load_run
 from torch_offshell.io.report.figures import convergence_figure, save
 from torch_offshell.io.report.page import report
 from torch_offshell.io.results import Run
+from torch_offshell.numerics.round_off import IN_RUN
 from torch_offshell.study import session
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.loading import load
@@ -24,7 +25,7 @@ from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.source import Source
 
 _LEVELS = (1, 2)
-_ACCURACY_GAIN, _LEAST_ACCURACY, _LEAST_TOLERANCE = 30, 1e-14, 1e-10
+_ACCURACY_GAIN, _LEAST_TOLERANCE = 30, 1e-10
 
 
 def converge(
@@ -106,5 +107,5 @@ def _refined(study: Study, run: Run, chosen: list[int], level: int) -> Study:
     elif study.max_n:
         update["max_n"] = more(study.max_n)
     if study.accuracy:
-        update["accuracy"] = max(study.accuracy / _ACCURACY_GAIN**level, _LEAST_ACCURACY)
+        update["accuracy"] = max(study.accuracy / _ACCURACY_GAIN**level, IN_RUN / 10)
     return study.model_copy(update=update)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution.ensemble import Evolution, evolve
-from torch_offshell.evolution.schedule import chunk_size
+from torch_offshell.evolution.control.schedule import chunk_size, compile_choice
+from torch_offshell.evolution.evolve import Evolution, evolve
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.kernels.cache import cache_folder
+from torch_offshell.numerics.kernels.compiler import find_compiler
 from torch_offshell.numerics.limits import memory_left, usable_cores
 from torch_offshell.numerics.memory import free_device_memory, gigabytes
-from torch_offshell.numerics.spectral.lines import find_compiler
 from torch_offshell.spacetimes.initial_data import initial_data
 from torch_offshell.version import __version__
 
@@ -41,8 +41,7 @@ class Finding(NamedTuple):
 def examine(device: str, compile: str) -> Iterator[Finding]:
     """Describe the machine, and then run each method on the device."""
     chosen = choose_device(device)
-    if compile not in ("auto", "on", "off"):
-        raise InputError(f"compile must be auto, on or off, but it is {compile!r}.")
+    compile_choice(compile, chosen.type, 0)
     yield from _description(chosen)
     for method, reference in REFERENCE_L2_H.items():
         try:

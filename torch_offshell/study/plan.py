@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.evolution import schedule
-from torch_offshell.evolution.batch import Batch, Indices, select
+from torch_offshell.evolution.control import schedule
 from torch_offshell.evolution.driver import Driver
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.records import Indices, select
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes, require_memory
 from torch_offshell.relativity.methods.method import METHODS
@@ -51,7 +52,7 @@ class Plan:
             self.steps, schedule.leg_length(self.points, study.accuracy), self.snapshot_steps
         )
         recipe = recipe_of(study, self.members["method"][0], self.parameters, self.count)
-        self.driver = Driver(replace(recipe, native=False), self.times)
+        self.driver = Driver(replace(recipe, compile="off"), self.times)
         self.stepper, self.columns = (
             self.driver.stepper(self.shape),
             self.driver.columns(self.shape),
@@ -60,8 +61,7 @@ class Plan:
         if study.show not in (None, *shown):
             raise unknown("observable to show", study.show, shown)
         costliest = max(self.members["method"], key=lambda name: METHODS[name].solves_in_stages)
-        system = replace(self.stepper.system, method=METHODS[costliest])
-        self.bytes_per_point = replace(self.stepper, system=system).bytes_per_point
+        self.bytes_per_point = replace(self.stepper, method=METHODS[costliest]()).bytes_per_point
 
     def on_device(self, device: str) -> "Plan":
         """Return the same plan with its device settled."""
@@ -73,7 +73,7 @@ class Plan:
         """Split the members into chunks of one method, of at most this size."""
         methods = self.members["method"]
         groups = (np.flatnonzero(methods == method) for method in dict.fromkeys(methods.tolist()))
-        return [part for group in groups for part in np.array_split(group, -(-len(group) // size))]
+        return [part for group in groups for part in schedule.in_parts(group, size)]
 
     def next_stop(self, batch: Batch) -> int:
         """Return the report time at which a batch's next leg ends."""
@@ -84,21 +84,18 @@ class Plan:
         step = int(np.searchsorted(self.times, t))
         return step if self.times[min(step, self.steps)] == t else -1
 
-    def job(self, batch: Batch, fused: bool = False) -> Job:
+    def job(self, batch: Batch, compiles: bool = False) -> Job:
         """Return the job that takes a batch through its next leg."""
         times = self.times[max(batch.step, 0) : self.next_stop(batch) + 1]
         study = self.study.model_copy(update={"parameters": {}, "table": {}})
-        method = self.members["method"][batch.members[0]]
-        return Job(study, method, select(self.parameters, batch.members), batch, times, fused)
+        if compiles and study.device != "cpu":
+            study = study.model_copy(update={"compile": "on"})
+        method = self.members["method"][batch.indices[0]]
+        return Job(study, method, select(self.parameters, batch.indices), batch, times)
 
-    def is_fused(self, state: RunState) -> bool:
-        """Whether the work that is left repays compilation.
-
-        On a GPU that changes the last bits, so there a resumed run goes on as it began.
-        """
-        if state.fused is not None and self.study.device != "cpu" and self.study.compile == "auto":
-            return state.fused
-        methods = self.members["method"]
-        work = [(METHODS[methods[b.members[0]]], b.state[0].numel()) for b in state.batches]
-        stages = self.stepper.expected_stages(max(state.step, 0))
-        return schedule.should_compile(self.study.compile, work, stages)
+    def compiles(self, state: RunState) -> bool:
+        """Whether a GPU's kernels are compiled. That changes bits, so a run goes on as it began."""
+        if state.compiles is not None and self.study.compile == "auto":
+            return state.compiles
+        work = self.count * self.points * self.steps
+        return schedule.compile_choice(self.study.compile, self.study.device, work) == "on"

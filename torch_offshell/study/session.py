@@ -10,6 +10,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.io.files import PathLike, remove_partial_files, write_text
 from torch_offshell.io.results import Run
 from torch_offshell.io.slices.account import Account
+from torch_offshell.numerics.kernels.kernel import compiling
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.execution.executors import Executor, open_executor
 from torch_offshell.study.execution.resources import Resources
@@ -62,7 +63,8 @@ def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = 
     plan = Plan(resolve(study, source, given_names(flags)))
     with open_executor(study, Resources(plan).useful_forks()) as executor:
         plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
-        state = first_state(plan, source, chunk_size)
+        with compiling(study.compile):
+            state = first_state(plan, source, chunk_size)
         occasion = _Occasion(began, announce, executor, device_name, source.account)
         del source  # A data file's fields are in the state now.
         name = plan.study.data if plan.study.data in SPACETIMES else "slice"
@@ -129,7 +131,7 @@ def _carry_out(
     folder: Path, plan: Plan, state: RunState, checkpoints: Checkpoints, occasion: _Occasion
 ) -> Run:
     state.conform(plan.stepper.system.layout, plan.columns, len(plan.times))
-    state.fused = plan.is_fused(state)
+    state.compiles = plan.compiles(state)
     write_text(folder / "study.toml", plan.study.to_toml())
     progress = occasion.announce(folder, plan)
     writer = RunWriter(folder, plan, state, occasion.device_name, occasion.account)

@@ -6,15 +6,17 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torch_offshell.evolution import schedule
-from torch_offshell.evolution.advice import doubts, warn
 from torch_offshell.evolution.assembly import try_out
-from torch_offshell.evolution.batch import Batch, Indices, select
-from torch_offshell.evolution.inspection import unresolved_share
-from torch_offshell.evolution.mixed_grids import with_fields
+from torch_offshell.evolution.control import schedule
+from torch_offshell.evolution.control.mixed_grids import with_fields
+from torch_offshell.evolution.initial.inspection import unresolved_share
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.monitoring.advice import absurd_settings, warn
+from torch_offshell.evolution.records import Indices, select
 from torch_offshell.numerics.device import to_host
-from torch_offshell.numerics.spectral.grid import Shape, as_shape, l_infinity, variation
-from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.numerics.domain.derivatives import variation
+from torch_offshell.numerics.domain.domain import Shape, as_shape, l_infinity
+from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.study.plan import Plan
@@ -40,7 +42,7 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
             batches.append(with_fields(Batch.start(members, fields[0]), fields))
             # The members differ in shape, and the first of a chunk stands for it.
             stage = plan.driver.stepper(fields[0].shape).at_start(fields[0], members[:1])
-        found |= doubts(plan.driver.stepper(stage.grid.shape), stage)
+        found |= absurd_settings(plan.driver.stepper(stage.domain.shape), stage)
         del stage  # Its memory is needed for the next.
     if plan.study.points:
         _warn_of_loss(plan, batches)
@@ -50,7 +52,7 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
 
 def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
     stepper, values = plan.driver.stepper(shape), select(plan.parameters, members)
-    data = source.initial_state(plan.study, stepper.system.grid, values, members)
+    data = source.initial_state(plan.study, stepper.system.domain, values, members)
     return stepper.at_start(stepper.system.start(data).clone(), members)
 
 
@@ -61,7 +63,7 @@ def _tried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
 
 
 def _in_parts(members: Indices, shape: Shape) -> list[Indices]:
-    return np.array_split(members, -(-len(members) // schedule.chunk_size(math.prod(shape), HOST)))
+    return schedule.in_parts(members, schedule.chunk_size(math.prod(shape), HOST))
 
 
 def _on_own_grids(plan: Plan, source: Source, members: Indices) -> list[Tensor]:

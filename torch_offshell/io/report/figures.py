@@ -13,7 +13,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from torch_offshell.evolution.trust import lawful_norm
+from torch_offshell.evolution.monitoring.trust import prescribed_norm
 from torch_offshell.io.error_bars import histories
 from torch_offshell.io.files import replacing
 from torch_offshell.io.results import (
@@ -21,10 +21,10 @@ from torch_offshell.io.results import (
     Run,
     by_method,
     describe,
-    doubted,
     is_logarithmic,
     observables,
     swept,
+    untrusted,
 )
 
 METHOD_COLOURS = {"free": "#D55E00", "paper": "#0072B2", "discrete": "#009E73"}
@@ -73,14 +73,14 @@ def _curves(axes: Axes, run: Run, members: Members, values: Array, **style: Any)
     until = np.nan_to_num(run.members.get("t_trusted", np.full(len(values), np.nan)), nan=np.inf)
     after = run.t - until[members, None]
     _lines(axes, run.t, np.where(after <= 0, values[members], np.nan), **style)
-    if len(marked := np.intersect1d(members, doubted(run))):
+    if len(marked := np.intersect1d(members, untrusted(run))):
         _lines(axes, run.t, np.where(after >= 0, values[members], np.nan), alpha=0.35, **style)
         steps = np.searchsorted(run.t, until[marked])
         axes.plot(until[marked], values[marked, steps], "x", color="black", markersize=5)
 
 
 def _mark_doubt(axes: Axes, run: Run) -> None:
-    if len(doubted(run)):
+    if len(untrusted(run)):
         axes.plot([], [], "x", color="black", label="trusted until here")
 
 
@@ -97,7 +97,7 @@ def norms_figure(run: Run) -> Figure:
     # One panel, as in the paper, unless the two norms' curves would hide each other.
     panels = list(figure.subplots(1, 2, sharey=True)) if many else [figure.subplots()] * 2
     corrected = np.flatnonzero(run.members["method"] != "free")
-    lawful = corrected if len(corrected) else np.arange(len(run.l2_h))
+    corrected = corrected if len(corrected) else np.arange(len(run.l2_h))
     parameter = (
         swept(run.parameters)[0]
         if many and len(by_method(run)) == 1 and swept(run.parameters)
@@ -116,7 +116,7 @@ def norms_figure(run: Run) -> Figure:
             _curves(axes, run, members, norms, color=colour, **style)
             name = label * (which == "h") if many else f"L₂ {which.upper()}, {label}"
             axes.plot([], [], label=name, color=colour, **style)
-        law = log10(lawful_norm(run.t, run.norms, which))[lawful]
+        law = log10(prescribed_norm(run.t, run.norms, which))[corrected]
         _lines(axes, run.t, law, color="black", linestyle=":", linewidth=1.0, alpha=1 - 0.5 * many)
         axes.set(xlabel="time", title=f"L₂ {which.upper()}" * many, xlim=(0, run.t[-1] or 1))
     axes.plot([], [], "k:", linewidth=1.0, label="the law")
@@ -162,8 +162,8 @@ def map_figure(run: Run, name: str, over: Sequence[str]) -> Figure:
     finite = values[np.isfinite(values) & ((values > 0) | (not logarithmic))]
     limits = (finite.min(), finite.max()) if len(finite) else (0, 1)
     norm = (LogNorm if logarithmic else Normalize)(*limits)
-    is_doubtful = ~np.isin(run.members["status"], ("finished", "running"))
-    is_doubtful[doubted(run)] = True
+    is_suspect = ~np.isin(run.members["status"], ("finished", "running"))
+    is_suspect[untrusted(run)] = True
     for axes, (method, members) in zip(panels, methods.items(), strict=True):
         x, *rest = (run.parameters[parameter][members] for parameter in over)
         y = rest[0] if rest else values[members]
@@ -172,7 +172,7 @@ def map_figure(run: Run, name: str, over: Sequence[str]) -> Figure:
         else:
             axes.plot(x, y, "o")
             axes.set_yscale("log" if logarithmic else "linear")
-        if (marked := is_doubtful[members]).any():
+        if (marked := is_suspect[members]).any():
             label = "failed, or not trusted to its end"
             axes.plot(x[marked], y[marked], "x", color="#D55E00", label=label * (axes is panels[0]))
         axes.set(xlabel=over[0], title=method * (len(methods) > 1))

@@ -13,7 +13,7 @@ from torch_offshell.io.files import PathLike, write_text
 from torch_offshell.io.reading import load_run
 from torch_offshell.io.report import figures
 from torch_offshell.io.report.payload import payload, steady_results
-from torch_offshell.io.results import Run, describe, doubted, last_time, outcomes, swept
+from torch_offshell.io.results import Run, describe, last_time, outcomes, swept, untrusted
 
 _MOST_ROWS = 2000
 
@@ -44,7 +44,7 @@ def write_report(run: Run) -> Path:
         run=run,
         name=run.path.resolve().name,
         counts=Counter(run.status),
-        doubted=len(doubted(run)),
+        untrusted=len(untrusted(run)),
         steady=steady,
         explained=[(i, describe(run, i)) for i in explained[:_MOST_ROWS]],
         header=list(columns),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_offshell.evolution.trust import lawful_norm
+from torch_offshell.evolution.monitoring.trust import prescribed_norm
 from torch_offshell.io.pictures import read_pictures
 from torch_offshell.io.results import (
     Array,
@@ -69,7 +69,7 @@ def payload(run: Run, bars: dict[str, NDArray[Any]] | None) -> dict[str, Any]:
         "headline": headline(run),
         "t": _encode(run.t[own]),
         "curves": {name: _series(thinned(run.norms[name])) for name in dict.fromkeys(shown)},
-        "laws": {f"l2_{w}": _encode(thinned(lawful_norm(run.t, run.norms, w))) for w in "hm"},
+        "laws": {f"l2_{w}": _encode(thinned(prescribed_norm(run.t, run.norms, w))) for w in "hm"},
         "parameters": {
             name: _encode(run.parameters[name][:count]) for name in swept(run.parameters)
         },

@@ -23,7 +23,7 @@ const short = (x) => (Number.isFinite(x) ? String(Number(x.toPrecision(5))) : "n
 const rowOf = (array, member) => array.subarray((member * array.length) / data.count, ((member + 1) * array.length) / data.count);
 const everyone = range(data.count);
 const parameters = Object.keys(data.parameters);
-const isDoubted = (member) => data.trusted[member] < rowOf(data.t, member).at(-1);
+const isUntrusted = (member) => data.trusted[member] < rowOf(data.t, member).at(-1);
 let selected = new Set();
 
 function viridis(share) {
@@ -47,8 +47,8 @@ function offer(id, names, preferred, labels = names) {
 function describe(member) {
   const values = parameters.map((name) => `${name} = ${short(data.parameters[name][member])}`);
   const texts = Object.entries(data.texts).filter(([name, column]) => name !== "reason" && column[member]);
-  const doubt = isDoubted(member) ? [`trusted until t = ${short(data.trusted[member])}`] : [];
-  return [`member ${member}`, ...values, ...texts.map(([name, column]) => `${name}: ${column[member]}`), ...doubt].join("\n");
+  const caveat = isUntrusted(member) ? [`trusted until t = ${short(data.trusted[member])}`] : [];
+  return [`member ${member}`, ...values, ...texts.map(([name, column]) => `${name}: ${column[member]}`), ...caveat].join("\n");
 }
 
 // Sorts members into a few groups of one colour, since a trace for each would be slow.
@@ -93,17 +93,17 @@ function drawCurves() {
     const line = { color: colour, width: widthFor(members) };
     return [
       lines(group, times, values, (m, t, i) => !isLate(m, t[i]), { mode, line, name: label || "", showlegend: Boolean(label) }),
-      lines(group.filter(isDoubted), times, values, (m, t, i) => isLate(m, t[i + 1] ?? t[i]), { line, opacity: 0.3 }),
+      lines(group.filter(isUntrusted), times, values, (m, t, i) => isLate(m, t[i + 1] ?? t[i]), { line, opacity: 0.3 }),
     ];
   });
   const lastTrusted = (m, t, i) => !isLate(m, t[i]) && isLate(m, t[i + 1]);
   const cross = { symbol: "x-thin", size: 7, line: { width: 1.5, color: "black" } };
-  traces.push(lines(members.filter(isDoubted), times, values, lastTrusted, { mode: "markers", marker: cross }));
-  const lawful = members.filter((member) => data.texts.method[member] !== "free");
-  if (data.laws[name] && lawful.length && lawful.length <= 12) {
+  traces.push(lines(members.filter(isUntrusted), times, values, lastTrusted, { mode: "markers", marker: cross }));
+  const corrected = members.filter((member) => data.texts.method[member] !== "free");
+  if (data.laws[name] && corrected.length && corrected.length <= 12) {
     const style = { line: { color: "black", width: 1, dash: "dot" }, name: "the law", showlegend: true, hoverinfo: "skip" };
     const law = (member) => rowOf(data.laws[name], member).map((y, i) => (y > 1e-3 * values(member)[i] ? y : NaN));
-    traces.push(lines(lawful, times, law, () => true, style));
+    traces.push(lines(corrected, times, law, () => true, style));
   }
   traces.push(errorBars(name, members, (row) => data.bars.t[row]));
   const type = $("logarithmic").checked ? "log" : "linear";
@@ -158,7 +158,7 @@ function drawMap() {
   const marker = { size: cells.length > 300 ? 7 : 11, color: up ? cells.map(scaled) : PALETTE[0], coloraxis: up ? "coloraxis" : undefined, opacity: isGrid ? 0 : 1 };
   const traces = [
     dots(cells, marker, { customdata: cells, hoverinfo: "none" }),
-    dots(cells.filter((cell) => cell.members.some(isDoubted)), { symbol: "x-thin", size: 8, line: { width: 1.5, color: "#ff5533" } }),
+    dots(cells.filter((cell) => cell.members.some(isUntrusted)), { symbol: "x-thin", size: 8, line: { width: 1.5, color: "#ff5533" } }),
     dots(cells.filter((cell) => cell.members.some((m) => selected.has(m))), { symbol: "circle-open", size: 16, color: "#ff5533", line: { width: 2 } }),
   ];
   if (isGrid) traces.unshift({ type: "heatmap", x: cells.map(xOf), y: cells.map(yOf), z: cells.map(scaled), coloraxis: "coloraxis", hoverinfo: "skip", xgap: 1, ygap: 1 });

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from torch_offshell.io.slices.native import RENAMED, describes_matter, scalar_names
+from torch_offshell.relativity.matter.matter import KINDS
 from torch_offshell.relativity.tensors import PAIRS
 
 
@@ -61,6 +62,7 @@ def meanings(present: Iterable[str], scalars: Iterable[str] = ()) -> dict[str, s
         for key in reversed([ours, *others])
         if key in names
     }
+    found |= {f.name: f.name for kind in KINDS.values() for f in kind.fields if f.name in names}
     return (
         own
         | found

@@ -9,7 +9,7 @@ import numpy as np
 from torch_offshell.io.files import FORMAT
 from torch_offshell.names import meaning
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Box
+from torch_offshell.numerics.domain.domain import Box
 from torch_offshell.relativity.matter.matter import Matter
 
 RENAMED = "scalar_"

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.spectra import roughness
+from torch_offshell.numerics.domain.spectra import roughness
 
 _MOST_IMAGES = 11
 """Five boundary points on each side, and a repeated endpoint."""

@@ -11,7 +11,7 @@ import torch
 
 from torch_offshell.errors import InputError
 from torch_offshell.io.files import FORMAT, PathLike, require_format
-from torch_offshell.io.slices import arrays, grchombo, openpmd, strangers
+from torch_offshell.io.slices import arrays, grchombo, openpmd, unsupported
 from torch_offshell.io.slices.account import Account, account_of, in_words
 from torch_offshell.io.slices.carpet import reading as carpet
 from torch_offshell.io.slices.contents import Contents, Reader, Request
@@ -77,10 +77,10 @@ def read(request: Request, device: str | torch.device) -> tuple[Slice, Account]:
 
 def _contents(request: Request) -> Contents:
     readers = (*_OF_FILES_OR_FOLDERS, *(_OF_FILES if request.path.is_file() else ()))
-    for reader in () if strangers.is_stranger(request.path) else readers:
+    for reader in () if unsupported.is_unsupported(request.path) else readers:
         if contents := reader(request):
             return contents
-    raise strangers.refusal(request.path)
+    raise unsupported.refusal(request.path)
 
 
 def _slice_of(contents: Contents, request: Request) -> Slice:

@@ -84,6 +84,9 @@ class Target:
                 f"The format {self.format} holds one slice, but there are {len(data)}. "
                 "Choose one with --member."
             )
+        known = (*native.scalar_names(data.matter.scalars), "rho", *VELOCITY)
+        for name in data.fields.keys() - known if self.format != "offshell" else ():
+            raise InputError(f"The format {self.format} has no place for the field {name}.")
         arrays = {k: v.detach().squeeze(0).cpu().numpy() for k, v in arrays_of(data).items()}
         export = Export(arrays, data.box, data.matter, self.ghosts)
         if self.format == "grchombo":

@@ -6,6 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.band import Band
+from torch_offshell.numerics.domain.domain import SPACE, Domain
+from torch_offshell.numerics.domain.spectra import power_spectrum
 from torch_offshell.numerics.formulas.functions import (
     ANY_NUMBER,
     POINTWISE,
@@ -13,9 +16,6 @@ from torch_offshell.numerics.formulas.functions import (
     Function,
 )
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import SPACE, Grid
-from torch_offshell.numerics.spectral.spectra import power_spectrum
 
 COORDINATES = ("x", "y", "z", "Lx", "Ly", "Lz")
 WEIGHTED = ("mean", "rms", "std")
@@ -25,27 +25,27 @@ _EMPTY_SHELL = (
 )
 
 
-def coordinates(grid: Grid) -> dict[str, Scalar]:
+def coordinates(domain: Domain) -> dict[str, Scalar]:
     """Return the values of `COORDINATES`."""
-    return dict(zip(COORDINATES, (*grid.coordinates, *grid.box), strict=True))
+    return dict(zip(COORDINATES, (*domain.coordinates, *domain.box), strict=True))
 
 
-def as_field(value: Scalar, grid: Grid) -> Tensor:
+def as_field(value: Scalar, domain: Domain) -> Tensor:
     """Broadcast a formula's value over the grid, as (..., member or 1, nx, ny, nz)."""
-    tensor = value if isinstance(value, Tensor) else grid.coordinates[0].new_full((), value)
-    return tensor.expand(*(tensor.shape[:-3] or [1]), *grid.shape)
+    tensor = value if isinstance(value, Tensor) else domain.coordinates[0].new_full((), value)
+    return tensor.expand(*(tensor.shape[:-3] or [1]), *domain.shape)
 
 
 def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str, Function]:
     """Return the functions that look beyond one point. `mean` keeps the grid's dimensions."""
-    grid = band.grid
-    field = partial(as_field, grid=grid)
+    domain = band.domain
+    field = partial(as_field, domain=domain)
 
     def derivative(axis: int, value: Scalar) -> Tensor:
-        return grid.gradient(field(value), centred=True)[axis]
+        return domain.gradient(field(value), centred=True)[axis]
 
     def laplacian(value: Scalar) -> Tensor:
-        return grid.differentiate_each(grid.gradient(field(value), centred=True)).sum(0)
+        return domain.divergence(domain.gradient(field(value), centred=True))
 
     def rms(value: Scalar) -> Tensor:
         weighted = mean(field(value).square())

@@ -1,6 +1,5 @@
 """The folder of compiled code. What is in it gets executed, so only its owner may write to it."""
 
-import logging
 import os
 import stat
 from collections.abc import Callable
@@ -9,8 +8,6 @@ from pathlib import Path
 import platformdirs
 
 from torch_offshell.locks import held
-
-COMPILING = "Compiling %s. This is done once, and kept in %s."
 
 
 def cache_folder() -> Path:
@@ -55,14 +52,12 @@ def _is_own_group(group: int) -> bool:
     return entry.gr_name == user and not set(entry.gr_mem) - {user}
 
 
-def stored_file(name: str, write: Callable[[Path], object], announce: bool = False) -> Path:
+def stored_file(name: str, write: Callable[[Path], object]) -> Path:
     """Return a file of the folder. If it is missing, one process writes it while the rest wait."""
     path = cache_folder() / name
     if not path.is_file():
         with held(path.with_suffix(".lock")):
             if not path.is_file():
-                if announce:
-                    logging.getLogger("torch_offshell").info(COMPILING, "kernels", path.parent)
                 partial = path.with_suffix(f".{os.getpid()}.partial")
                 write(partial)
                 partial.chmod(0o700)

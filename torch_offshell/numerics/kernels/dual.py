@@ -12,7 +12,7 @@ from torch_offshell.numerics.kernels.rules import (
     Rule,
     Scalar,
     accumulate,
-    rule_of,
+    name_of,
 )
 
 
@@ -58,7 +58,7 @@ class Dual:
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Dual:
-        return _differentiate(rule_of(func), *args)
+        return _differentiate(RULES[name_of(func)], *args)
 
 
 def value_of(number: Scalar) -> Scalar:
@@ -74,10 +74,3 @@ def slope_of(number: Scalar) -> Scalar:
 def duals(values: list[Scalar], slopes: list[Scalar]) -> list[Dual]:
     """Pair each component with its slope."""
     return [Dual(value, slope) for value, slope in zip(values, slopes, strict=True)]
-
-
-def linear(function: Callable[[Scalar], Scalar], number: Scalar) -> Scalar:
-    """Apply a linear map, such as a spatial derivative, to a field that may be dual."""
-    if isinstance(number, Dual):
-        return Dual(function(number.value), function(number.slope))
-    return function(number)

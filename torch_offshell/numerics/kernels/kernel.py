@@ -1,123 +1,172 @@
-"""Pointwise formulas, run operation by operation or fused by `torch.compile`."""
+"""Pointwise formulas, run operation by operation or as one compiled loop."""
 
+import ctypes
 import logging
 import math
-from collections.abc import Iterator, Sequence
+import time
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.kernels.batching import suited
-from torch_offshell.numerics.kernels.compiler import fuse
+from torch_offshell.numerics.kernels import compiler, printing
 from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
+from torch_offshell.numerics.kernels.replay import is_recording, run_native
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.kernels.tracing import Formula, Program, trace, trace_reverse
+from torch_offshell.numerics.kernels.tracing import Formula, reversed_formula, trace
 
-Counts = tuple[int, ...]
-"""How many components each argument has."""
-
-_FUSED: ContextVar[bool | None] = ContextVar("fused", default=None)
+_COMPILE = ContextVar("compile", default="off")
+_COMPILING_SECONDS = 2e-4
+"""For each operation. With `auto` a kernel is compiled once it has run eagerly for as long."""
 
 
 @contextmanager
-def fusion(enabled: bool | None) -> Iterator[None]:
-    """Run the kernels that are called in this block compiled, or eagerly.
+def compiling(choice: str) -> Iterator[None]:
+    """Compile the kernels that this block calls: `on`, `off`, or `auto` when that repays itself.
 
-    On the CPU, False gives the bits of True. None is for work that is never compiled.
+    On the CPU the choice changes no bit. On a GPU only `on` compiles, with `torch.compile`.
     """
-    token = _FUSED.set(enabled)
+    token = _COMPILE.set(choice)
     try:
         yield
     finally:
-        _FUSED.reset(token)
+        _COMPILE.reset(token)
 
 
-def may_be_fused() -> bool:
-    """Whether the results here must be those of compiled kernels."""
-    return _FUSED.get() is not None and not torch.is_grad_enabled()
+class _Program:
+    """A formula for arguments (component, member, point) of given sizes, some `shared` by points."""
 
+    def __init__(self, formula: Formula, counts: Sequence[int], shared: Sequence[bool]) -> None:
+        self._trace, self._shared = trace(formula, counts), shared
+        self._native: Callable[[int], None] | None = None
+        self._is_printable, self._seconds = printing.is_printable(self._trace), 0.0
 
-def is_fused() -> bool:
-    """Whether kernels run compiled here."""
-    return bool(_FUSED.get()) and not Kernel.compiler_failed
+    @cached_property
+    def _eager(self) -> Callable[..., list[Tensor]]:
+        return printing.as_python(self._trace, len(self._shared))
+
+    @cached_property
+    def _on_gpu(self) -> Callable[..., list[Tensor]]:
+        compiled = torch.compile(self._eager, fullgraph=True, dynamic=True)
+
+        def call(*arguments: Any) -> list[Tensor]:
+            try:
+                return compiled(*arguments)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:  # No Triton, no headers: each has its own kind.
+                logging.getLogger("torch_offshell").warning(
+                    "torch.compile fails here, so the slower eager path runs (%.120s).", error
+                )
+                vars(self)["_on_gpu"] = self._eager
+                return self._eager(*arguments)
+
+        return call
+
+    def __call__(
+        self, arguments: list[Tensor], members: int, points: int, dim: int
+    ) -> list[Tensor]:
+        choice, first = _COMPILE.get(), arguments[0]
+        if choice != "off" and first.is_cpu and self._is_printable:
+            is_due = self._seconds > _COMPILING_SECONDS * len(self._trace.operations)
+            builds = choice == "on" or is_due or is_recording()
+            if self._native is None and (builds or not self._seconds):
+                self._load(builds)
+            if self._native and all(each.dtype is torch.float64 for each in arguments):
+                return self._run_native(self._native, arguments, members, points, dim)
+        start, like = time.perf_counter(), first.new_empty(()).expand(members, points)
+        program = self._on_gpu if choice == "on" and first.is_cuda else self._eager
+        results = program(like, dim, *arguments)
+        self._seconds += (time.perf_counter() - start) * (choice != "off")
+        return results
+
+    def _load(self, builds: bool) -> None:
+        if found := compiler.library(printing.as_c(self._trace, self._shared), compiler.C, builds):
+            found.kernel.argtypes, found.kernel.restype = [ctypes.c_void_p], None
+            self._native = found.kernel
+        elif builds:
+            self._is_printable = False
+
+    def _run_native(
+        self,
+        native: Callable[[int], None],
+        tensors: list[Tensor],
+        members: int,
+        points: int,
+        dim: int,
+    ) -> list[Tensor]:
+        width = max(points, printing.LANES)
+        if points < width:  # The loop needs a whole vector.
+            pad = partial(torch.nn.functional.pad, pad=(0, width - points), value=1.0)
+            tensors = [
+                t if shared else pad(t) for t, shared in zip(tensors, self._shared, strict=True)
+            ]
+        tensors = [t if t.stride(2) == 1 or t.shape[2] == 1 else t.contiguous() for t in tensors]
+        sizes = [(members, len(r)) if dim else (len(r), members) for r in self._trace.results]
+        results = [tensors[0].new_empty(*size, width) for size in sizes]
+        table = array("q", (members, width, torch.get_num_threads()))
+        for each in tensors:
+            table.extend((each.data_ptr(), each.stride(0), each.stride(1) * (each.shape[1] > 1)))
+        for each in results:
+            table.extend((each.data_ptr(), each.stride(dim), each.stride(1 - dim)))
+        run_native(partial(native, table.buffer_info()[0]), table, tensors, results)
+        return results if points == width else [each[..., :points].contiguous() for each in results]
 
 
 class Kernel:
     """Turns a formula on lists of components into a function on stacked tensors.
 
     Arguments are (..., member, nx, ny, nz), and reach the formula as flat lists over the leading
-    dimensions. Each list that it returns becomes a tensor (component, member, nx, ny, nz).
-
-    The formula is traced once to straight-line code, which both paths run. Members and points are
-    one flat dimension there, so a single compilation serves every grid and every batch.
+    dimensions. Each list that it returns becomes a tensor (component, member, nx, ny, nz). An
+    argument may have one member for all, or one point. One compilation serves every grid and batch.
     """
 
-    compiler_failed = False
-
     def __init__(self, formula: Formula) -> None:
-        self._formula = formula
-        self._eager: dict[Counts, Program] = {}
-        self._compiled: dict[tuple[Counts, torch.device], Program] = {}
-        self._reversed: dict[tuple[Counts, tuple[bool, ...], tuple[bool, ...]], Program] = {}
-        self._tangents: dict[tuple[bool, ...], Kernel] = {}
-        self.__doc__ = formula.__doc__
+        self._formula, self.__doc__ = formula, formula.__doc__
+        self._programs: dict[object, _Program] = {}
+        self._derived: dict[object, Kernel] = {}
 
     def __call__(self, *fields: Tensor) -> list[Tensor]:
         """Evaluate the formula at every point of every member."""
-        shape = fields[0].shape[-4:]
-        points = math.prod(shape)
-        flat = [field.reshape(-1, points) for field in fields]
-        counts = tuple([field.shape[0] for field in flat])
-        if counts not in self._eager:
-            self._eager[counts] = trace(self._formula, counts)
-        program = self._eager[counts]
-        if torch.is_grad_enabled() and any(field.requires_grad for field in fields):
-            program = partial(_Differentiable.apply, self, suited(program, points))
-        elif points > 1 and is_fused():
-            flat = [field.contiguous() for field in flat]
-            key = counts, flat[0].device
-            if key not in self._compiled:
-                self._compiled[key] = compiled(program, flat, ["_n"] * len(flat))
-            program = self._compiled[key]
-        elif not is_fused():
-            program = suited(program, points)
-        return [result.view(-1, *shape) for result in program(*flat)]
+        shapes = [field.shape[-4:] for field in fields]
+        flat = [f.reshape(-1, s[0], math.prod(s[1:])) for f, s in zip(fields, shapes, strict=True)]
+        domain = max((shape[1:] for shape in shapes), key=math.prod)
+        return [result.view(*result.shape[:2], *domain) for result in self.flat(flat)]
+
+    def on_modes(self, *arguments: Tensor) -> list[Tensor]:
+        """Do the same with tensors (member, component, mode)."""
+        return self.flat([argument.transpose(0, 1) for argument in arguments], dim=1)
+
+    def flat(self, arguments: list[Tensor], dim: int = 0) -> list[Tensor]:
+        """Take tensors (component, member, point). The results' components lie along `dim`."""
+        if torch.is_grad_enabled() and any(each.requires_grad for each in arguments):
+            return list(_Differentiable.apply(self, dim, *arguments))
+        counts, members, points = zip(*[each.shape for each in arguments], strict=True)
+        most = max(points)
+        key = counts, tuple([count < most for count in points])
+        if key not in self._programs:
+            self._programs[key] = _Program(self._formula, *key)
+        return self._programs[key](arguments, max(members), most, dim)
 
     def tangent(self, *fields: Tensor | Dual) -> list[Tensor]:
         """Return the derivative of the results along the slopes of the arguments that are dual."""
         varied = tuple(isinstance(field, Dual) for field in fields)
-        if varied not in self._tangents:
-            self._tangents[varied] = Kernel(partial(_tangent, self._formula, varied))
+        if varied not in self._derived:
+            self._derived[varied] = Kernel(partial(_tangent, self._formula, varied))
         slopes = (field.slope for field in fields if isinstance(field, Dual))
-        return self._tangents[varied](*map(value_of, fields), *slopes)
+        return self._derived[varied](*map(value_of, fields), *slopes)
 
-    def reverse(
-        self, flat: Sequence[Tensor], gradients: Sequence[Tensor | None], wanted: tuple[bool, ...]
-    ) -> Sequence[Tensor]:
-        """Return the gradients of the `wanted` arguments, from those of the results."""
-        given = tuple(gradient is not None for gradient in gradients)
-        key = tuple(len(field) for field in flat), given, wanted
-        if key not in self._reversed:
-            self._reversed[key] = trace_reverse(self._formula, *key)
-        program = suited(self._reversed[key], flat[0].shape[1])
-        return program(*flat, *(g for g in gradients if g is not None))
-
-
-def compiled(eager: Program, tensors: list[Tensor], patterns: Sequence[str]) -> Program:
-    """Return what `fuse` makes of a program, or the program itself if there is no compiler."""
-    try:
-        return fuse(eager, tensors, patterns)
-    except Exception as error:  # No compiler, no headers, no Triton: each raises its own type.
-        Kernel.compiler_failed = True
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-        logging.getLogger("torch_offshell").warning(
-            "torch.compile does not work here, so the slower eager path runs (%s).", cause[:120]
-        )
-        return eager
+    def reverse(self, given: tuple[bool, ...], wanted: tuple[bool, ...]) -> "Kernel":
+        """Return the kernel of `reversed_formula`."""
+        if (given, wanted) not in self._derived:
+            formula = reversed_formula(self._formula, len(wanted), given, wanted)
+            self._derived[given, wanted] = Kernel(formula)
+        return self._derived[given, wanted]
 
 
 def _tangent(
@@ -135,18 +184,18 @@ class _Differentiable(torch.autograd.Function):
     """A kernel as a single node of autograd's graph."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, program: Program, *flat: Tensor) -> tuple[Tensor, ...]:
-        ctx.kernel = kernel
-        ctx.save_for_backward(*flat)
+    def forward(ctx: Any, kernel: Kernel, dim: int, *arguments: Tensor) -> tuple[Tensor, ...]:
+        ctx.kernel, ctx.dim, ctx.choice = kernel, dim, _COMPILE.get()
+        ctx.save_for_backward(*arguments)
         ctx.set_materialize_grads(False)
-        return tuple(program(*flat))
+        return tuple(kernel.flat([*arguments], dim))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        # Not needs_input_grad: a transposed solve wants the unknowns' gradient alone.
-        wanted = tuple(
-            node is not None and torch._C._will_engine_execute_node(node)
-            for node, _ in ctx.next_functions
-        )
-        found = iter(ctx.kernel.reverse(ctx.saved_tensors, gradients, wanted))
-        return None, None, *(next(found) if is_wanted else None for is_wanted in wanted)
+        arguments, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        reverse = ctx.kernel.reverse(tuple(g is not None for g in gradients), wanted)
+        given = [g.transpose(0, ctx.dim) for g in gradients if g is not None]
+        with compiling(ctx.choice):
+            found = iter(reverse.flat([*arguments, *given]))
+        each = zip(arguments, wanted, strict=True)
+        return None, None, *(next(found).sum_to_size(a.shape) if w else None for a, w in each)

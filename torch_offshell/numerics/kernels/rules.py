@@ -136,13 +136,13 @@ RULES = ARITHMETIC | FUNCTIONS | _OF_TWO
 _OTHER_NAMES = {"div": "truediv", "true_divide": "truediv", "negative": "neg"}
 
 
-def rule_of(target: object) -> Rule:
+def name_of(target: object) -> str:
     """Return the name of the rule for one of PyTorch's functions or methods."""
     name = getattr(target, "__name__", str(target)).strip("_")
     name = _OTHER_NAMES.get(name, name)
     if name not in RULES:
         raise NotImplementedError(f"A pointwise formula may use {', '.join(RULES)}, not {name}.")
-    return RULES[name]
+    return name
 
 
 def apply(name: str, *operands: Scalar) -> Scalar:

@@ -1,114 +1,146 @@
-"""Turning a pointwise formula, or its reverse-mode derivative, into straight-line PyTorch code."""
+"""Turning a pointwise formula, or its reverse-mode derivative, into a list of operations."""
 
-import operator
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import Any
-
-import torch
-import torch.fx
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from torch_offshell.numerics.kernels.dual import Dual
-from torch_offshell.numerics.kernels.rules import Scalar, accumulate, rule_of
+from torch_offshell.numerics.kernels.rules import FUNCTIONS, RULES, Scalar, accumulate, name_of
 
 Formula = Callable[..., Sequence[Sequence[Scalar]]]
-Program = Callable[..., Sequence[Tensor]]
+Operand = int | float
+"""An earlier operation's place, or a constant."""
 
 
-def _deferring(name: str) -> Callable[[Scalar, Scalar], Scalar]:
-    inherited = getattr(torch.fx.Proxy, name)
-    return lambda self, other: NotImplemented if isinstance(other, Dual) else inherited(self, other)
+class Operation(NamedTuple):
+    """One of the `RULES`, or a `load`, whose operands are an argument's place and a component's."""
+
+    name: str
+    operands: tuple[Operand, ...]
 
 
-class _Symbol(torch.fx.Proxy):
-    """A node of the graph, which leaves arithmetic with a dual number to that number."""
+class Trace(NamedTuple):
+    """Straight-line code: the operations that the results need, by their places, in order."""
 
-    __add__, __sub__, __mul__, __truediv__, __pow__ = map(
-        _deferring, ("__add__", "__sub__", "__mul__", "__truediv__", "__pow__")
-    )
-
-
-class _Tracer(torch.fx.proxy.GraphAppendingTracer):
-    def proxy(self, node: torch.fx.Node) -> _Symbol:
-        return _Symbol(node, self)
+    operations: dict[int, Operation]
+    results: list[list[Operand]]
 
 
-class _Trace:
-    """A formula applied to symbolic arguments, each stacked from `counts` components."""
+def _binary(name: str, reflected: bool = False) -> Callable[[_Symbol, Scalar], Scalar]:
+    def method(self: _Symbol, other: Scalar) -> Scalar:
+        if isinstance(other, Dual):
+            return NotImplemented
+        return self.tape.add(name, *((other, self) if reflected else (self, other)))
 
-    def __init__(self, formula: Formula, counts: Sequence[int]) -> None:
-        self.graph = torch.fx.Graph()
-        self._tracer = _Tracer(self.graph)
-        self.arguments = [self.argument(count) for count in counts]
-        self.results = formula(*self.arguments)
+    return method
 
-    def value(self, operand: Any) -> Scalar:
-        """Wrap a node, so that arithmetic on it extends the graph."""
-        return self._tracer.proxy(operand) if isinstance(operand, torch.fx.Node) else operand
+
+class _Symbol:
+    """The result of an operation on a tape."""
+
+    def __init__(self, tape: _Tape, place: int) -> None:
+        self.tape, self.place = tape, place
+
+    __add__, __radd__ = _binary("add"), _binary("add", reflected=True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", reflected=True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", reflected=True)
+    __pow__, __rpow__ = _binary("pow"), _binary("pow", reflected=True)
+    __truediv__, __rtruediv__ = _binary("truediv"), _binary("truediv", reflected=True)
+
+    def __neg__(self) -> _Symbol:
+        return self.tape.add("neg", self)
+
+    def __abs__(self) -> _Symbol:
+        return self.tape.add("abs", self)
+
+    def __getattr__(self, name: str) -> Callable[[], _Symbol]:
+        if name not in FUNCTIONS:
+            raise AttributeError(name)
+        return lambda: self.tape.add(name, self)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return next(a for a in args if isinstance(a, _Symbol)).tape.add(name_of(func), *args)
+
+
+def _operand(value: Scalar) -> Operand:
+    return value.place if isinstance(value, _Symbol) else float(value)
+
+
+class _Tape:
+    """Collects operations, each only once."""
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self._places: dict[str, int] = {}
+        self._arguments = 0
+
+    def add(self, name: str, *operands: Scalar) -> _Symbol:
+        return self._symbol(Operation(name, tuple(map(_operand, operands))))
+
+    def _symbol(self, operation: Operation) -> _Symbol:
+        # The text tells the place 1 from the constant 1.0.
+        place = self._places.setdefault(repr(operation), len(self.operations))
+        if place == len(self.operations):
+            self.operations.append(operation)
+        return _Symbol(self, place)
 
     def argument(self, count: int) -> list[Scalar]:
-        """Add an argument, and return its components."""
-        parts = self.value(self.graph.placeholder(f"x{len(self.graph.nodes)}")).unbind()
-        return [parts[index] for index in range(count)]
+        self._arguments += 1
+        return [self._symbol(Operation("load", (self._arguments - 1, i))) for i in range(count)]
 
-    def program(self, results: Sequence[Sequence[Scalar]]) -> Program:
-        """Return the code that computes these results, and nothing that they do not need."""
-        stacks = [([self._node(component) for component in result],) for result in results]
-        self.graph.output([self.graph.call_function(torch.stack, stack) for stack in stacks])
-        self.graph.eliminate_dead_code()
-        return torch.fx.GraphModule(torch.nn.Module(), self.graph).forward
+    def value(self, operand: Operand) -> Scalar:
+        return _Symbol(self, operand) if isinstance(operand, int) else operand
 
-    def _node(self, component: Scalar) -> torch.fx.Node:
-        if isinstance(component, int | float):
-            component = torch.full_like(self.arguments[0][0], component)
-        node: torch.fx.Node = component.node
-        return node
+    def finished(self, results: Sequence[Sequence[Scalar]]) -> Trace:
+        places = [[_operand(component) for component in result] for result in results]
+        needed = {place for result in places for place in result if isinstance(place, int)}
+        for place in reversed(range(len(self.operations))):
+            if place in needed:
+                needed.update(inputs_of(self.operations[place]))
+        return Trace({place: self.operations[place] for place in sorted(needed)}, places)
 
 
-def trace(formula: Formula, counts: Sequence[int]) -> Program:
-    """Return the formula as a function of tensors (component, points)."""
-    traced = _Trace(formula, counts)
-    return traced.program(traced.results)
+def inputs_of(operation: Operation) -> list[int]:
+    """Return the places of the operations that this one reads."""
+    return [] if operation.name == "load" else [x for x in operation.operands if isinstance(x, int)]
 
 
-def trace_tensors(function: Program, count: int) -> Program:
-    """Return a function of so many tensors as straight-line code, with all that it calls."""
-    graph = torch.fx.Graph()
-    tracer = _Tracer(graph)
-    results = function(*(tracer.proxy(graph.placeholder(f"x{i}")) for i in range(count)))
-    graph.output([tracer.create_arg(result) for result in results])
-    return torch.fx.GraphModule(torch.nn.Module(), graph).forward
+def trace(formula: Formula, counts: Sequence[int]) -> Trace:
+    """Return the formula's operations, for arguments of so many components."""
+    tape = _Tape()
+    return tape.finished(formula(*map(tape.argument, counts)))
 
 
-def trace_reverse(
-    formula: Formula, counts: Sequence[int], given: Sequence[bool], wanted: Sequence[bool]
-) -> Program:
-    """Return the gradients of the `wanted` arguments, from those of the `given` results.
+def reversed_formula(
+    formula: Formula, count: int, given: Sequence[bool], wanted: Sequence[bool]
+) -> Formula:
+    """Return the formula for the gradients of the `wanted` arguments, from the `given` results'.
 
-    The program takes the formula's arguments and then the given gradients. It recomputes what it
+    It takes the formula's `count` arguments and then the given gradients. It recomputes what it
     needs, where autograd would hold on to each of a formula's hundreds of intermediate fields.
     """
-    traced = _Trace(formula, counts)
-    operations = list(traced.graph.nodes)
-    gradients: dict[torch.fx.Node, Scalar] = {}
 
-    for result, is_given in zip(traced.results, given, strict=True):
-        if is_given:
-            for component, gradient in zip(result, traced.argument(len(result)), strict=True):
-                if isinstance(component, torch.fx.Proxy):
-                    gradients[component.node] = accumulate(gradients.get(component.node), gradient)
-    for node in reversed(operations):
-        if node not in gradients or node.target is operator.getitem:
-            continue
-        values = [traced.value(operand) for operand in (node, *node.args)]
-        for operand, derivative in zip(node.args, rule_of(node.target).partials, strict=True):
-            if isinstance(operand, torch.fx.Node):
-                term = derivative(gradients[node], *values)
-                gradients[operand] = accumulate(gradients.get(operand), term)
-    return traced.program(
-        [
-            [gradients.get(component.node, 0.0) for component in argument]
-            for argument, is_wanted in zip(traced.arguments, wanted, strict=True)
-            if is_wanted
+    def gradients_of(*arguments: list[Scalar]) -> list[list[Scalar]]:
+        tape: _Tape = arguments[0][0].tape
+        results = [
+            r for r, is_given in zip(formula(*arguments[:count]), given, strict=True) if is_given
         ]
-    )
+        found: dict[int, Scalar] = {}
+        for result, of_result in zip(results, arguments[count:], strict=True):
+            for component, gradient in zip(result, of_result, strict=True):
+                if isinstance(component, _Symbol):
+                    found[component.place] = accumulate(found.get(component.place), gradient)
+        for place, (name, operands) in reversed([*enumerate(tape.operations)]):
+            if place in found and name != "load":
+                values = [tape.value(operand) for operand in (place, *operands)]
+                for operand, partial in zip(operands, RULES[name].partials, strict=True):
+                    if isinstance(operand, int):
+                        found[operand] = accumulate(
+                            found.get(operand), partial(found[place], *values)
+                        )
+        chosen = (a for a, is_wanted in zip(arguments, wanted, strict=False) if is_wanted)
+        return [[found.get(component.place, 0.0) for component in argument] for argument in chosen]
+
+    return gradients_of

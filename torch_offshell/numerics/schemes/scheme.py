@@ -10,16 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.kernels.fused import fused
-from torch_offshell.numerics.kernels.kernel import is_fused, may_be_fused
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.rules import Scalar
 from torch_offshell.registry import Registry
 
 Rates = Callable[[int, Tensor], Tensor]
 """`rates(stage, state)` is the time derivative at a stage after the first."""
 
-
-_WIDTHS = (3, 9)
-"""Sums are compiled for so many slopes. Fewer are filled up with one that is in the cache."""
 
 Terms = list[tuple[float, Tensor]]
 
@@ -29,23 +26,23 @@ def _on_device(weights: tuple[tuple[float, ...], ...], device: torch.device) -> 
     return torch.tensor(weights, dtype=torch.float64, device=device)
 
 
-def _weighted(weights: Tensor, slopes: Sequence[Tensor]) -> Tensor:
-    return reduce(operator.add, (weights[index] * slope for index, slope in enumerate(slopes)))
-
-
-@fused("cmxyz", "m___", "__", "cmxyz")
-def _combination(base: Tensor, step: Tensor, weights: Tensor, *slopes: Tensor) -> list[Tensor]:
-    return [base + step * _weighted(weights[0], slopes)]
+@Kernel
+def _combination(
+    base: list[Scalar], weights: list[Scalar], *slopes: list[Scalar]
+) -> list[list[Scalar]]:
+    terms = (weight * slope for weight, (slope,) in zip(weights, slopes, strict=True))
+    return [[base[0] + reduce(operator.add, terms)]]
 
 
 def _added(total: Tensor, step: Tensor, terms: Terms, is_own: bool) -> Tensor:
     """Return total + step Σ weight slope, in place if that is best and the total `is_own`."""
-    if len(terms) > 1 and may_be_fused():
-        if is_fused():
-            width = next((width for width in _WIDTHS if width >= len(terms)), len(terms))
-            terms = terms + [(0.0, terms[-1][1])] * (width - len(terms))
+    if len(terms) > 1 and total.ndim == 5:
         weights, slopes = zip(*terms, strict=True)
-        return _combination(total, step, _on_device((weights,), step.device), *slopes)[0]
+        # Each component of each member counts as a member.
+        each = step.expand(*total.shape[:2], 1, 1, 1).reshape(1, -1, 1)
+        base, *flat = (x.reshape(1, each.shape[1], -1) for x in (total, *slopes))
+        factors = _on_device((weights,), step.device).view(-1, 1, 1) * each
+        return _combination.flat([base, factors, *flat])[0].view(total.shape)
     for weight, slope in terms:
         total, is_own = (
             (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight),

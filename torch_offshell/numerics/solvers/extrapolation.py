@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
-from torch_offshell.numerics.kernels.fused import fused, short_product
 
 DEPTH = 6
 """How many earlier vectors a guess may use."""
@@ -25,11 +24,6 @@ def _newton_weights(behind: ArrayLike) -> Array:
     orders = np.arange(1, DEPTH)
     factors = (orders - 1 - np.asarray(behind)[..., None]) / orders
     return np.cumprod(np.insert(factors, 0, 1.0, axis=-1), axis=-1)
-
-
-@fused("mn", "m__", "m_n")
-def _predicted(base: Tensor, weights: Tensor, history: Tensor) -> list[Tensor]:
-    return [short_product(weights, history, DEPTH, base[:, None])[:, 0]]
 
 
 class Extrapolator:
@@ -51,7 +45,7 @@ class Extrapolator:
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
         if self._count:
-            return _predicted(base, self._weights, self._history)[0]
+            return torch.baddbmm(base[:, None], self._weights, self._history)[:, 0]
         borrowed = self._neighbour.latest if self._neighbour else None
         return base if borrowed is None else base + borrowed
 

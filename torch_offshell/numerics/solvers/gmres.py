@@ -49,11 +49,11 @@ def solve(
     restart: int,
     max_iterations: int,
     preconditioner: LinearMap | None = None,
-    hastens: bool = False,
+    tries_richardson: bool = False,
 ) -> Solution:
     """Run GMRES on vectors (member, size), without checking the arguments.
 
-    If it `hastens`, x0 is b. The first residual then shows how near the operator is to the
+    If it `tries_richardson`, x0 is b. The first residual then shows how near the operator is to the
     identity, and where adding that residual to x should do, this is tried at half a cycle's cost.
     """
     x = torch.zeros_like(b) if x0 is None else x0
@@ -67,14 +67,21 @@ def solve(
     target = tolerance * b_norm
     status = np.where(np.isfinite(b_norm), CONVERGED, NOT_FINITE)
     iterations = np.zeros(len(b), dtype=np.int64)
-    if hastens and (near := (r_norm > target) & (r_norm**2 < target * b_norm)).any():
-        iterations += near
-        trial_x = _choose(near, x + r, x)
+
+    def tried(trial_x: Tensor, is_active: NDArray[np.bool_]) -> Array:
+        """Keep the trial of each member whose residual it lowers, and return its norms."""
+        nonlocal x, r, r_norm
         trial_r = b - operator(trial_x)
         (trial_norm,) = _lengths(trial_r)
-        accepted = trial_norm <= r_norm
+        # A member that is done took a step of zero, so it may keep the trial as well.
+        accepted = np.where(is_active, trial_norm < r_norm, trial_norm <= r_norm)
         x, r = _choose(accepted, trial_x, x), _choose(accepted, trial_r, r)
         r_norm = np.where(accepted, trial_norm, r_norm)
+        return np.asarray(trial_norm)
+
+    if tries_richardson and (near := (r_norm > target) & (r_norm**2 < target * b_norm)).any():
+        iterations += near
+        tried(_choose(near, x + r, x), near)
     active = r_norm > target
     precondition = preconditioner or (lambda vector: vector)
     while active.any():
@@ -83,14 +90,9 @@ def solve(
             lambda vector: operator(precondition(vector)), r, r_norm, target, allowed
         )
         iterations += taken
-        trial_x = x + precondition(step)
-        trial_r = b - operator(trial_x)
-        (trial_norm,) = _lengths(trial_r)
-        stalled = ~(trial_norm < (1 - _LEAST_PROGRESS) * r_norm)
-        # A member that is done took a step of zero, so it may keep the trial as well.
-        accepted = np.where(active, trial_norm < r_norm, trial_norm <= r_norm)
-        x, r = _choose(accepted, trial_x, x), _choose(accepted, trial_r, r)
-        r_norm = np.where(accepted, trial_norm, r_norm)
+        wanted = (1 - _LEAST_PROGRESS) * r_norm
+        trial_norm = tried(x + precondition(step), active)
+        stalled = ~(trial_norm < wanted)
         active &= r_norm > target
         for code, met in (
             (NOT_FINITE, ~(finite & np.isfinite(trial_norm))),

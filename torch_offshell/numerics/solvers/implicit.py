@@ -107,8 +107,11 @@ class Solver:
     ) -> Solution:
         x0 = guess.predict(b) if guess else b
         tolerance = self.tolerance if self.forcing is None else self.forcing
-        limits, hastens = (self.restart, self.max_iterations), not (self.forcing is None or guess)
-        solution = solve(operator, b, x0, tolerance, *limits, preconditioner, hastens)
+        limits, tries_richardson = (
+            (self.restart, self.max_iterations),
+            not (self.forcing is None or guess),
+        )
+        solution = solve(operator, b, x0, tolerance, *limits, preconditioner, tries_richardson)
         if guess:
             # x + residual is a better solution than x, at no cost: one Richardson iteration.
             negligible = _NEGLIGIBLE * self.tolerance * solution.b_norm

@@ -1,1 +1,1 @@
-"""The linearised constraints, and the change of the fields that their solution makes."""
+"""Solving the paper's equation (14): a solver for each kind of domain, and Newton's method."""

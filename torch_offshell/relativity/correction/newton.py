@@ -1,121 +1,74 @@
-"""Newton's method from the end of a free step onto a target for the constraints."""
+"""Newton's method along the directions of (15), for initial data and for `projected` alike."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.solvers.implicit import SolveReport
-from torch_offshell.numerics.spectral.grid import SPACE
-from torch_offshell.relativity.correction.correction import Correction
-from torch_offshell.relativity.correction.round_off import above_round_off, round_off
+from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.relativity.stage import Stage
 
-_MOST_STEPS, _DIFFERENTIATED_STEPS = 6, 3
-_LEAST_REDUCTION = 0.3
-_FORCING = 1e3
-"""A step's linear solve need not be better than this many tolerances."""
-
-_GOAL = 10
-"""It ends within this many tolerances of the target, relative to the target."""
-
-_OF_CHANGE, _ALWAYS_ALLOWED = 0.2, 1e-4
-"""A miss is the next step's start, so a loose tolerance could let the violation creep up. It must
-be within a share of the law's change in the step, a tiny share of the target, or round-off."""
-
-_BESIDE_TRUNCATION = 1e-3
-"""Nor does it go below this share of the violation outside the band, unless `_FORCING` is less."""
+Mask = NDArray[np.bool_]
+_DIFFERENTIATED_STEPS = 3
+"""A derivative needs its steps even where the value is on the target, and one after the value."""
 
 
-class _Linearised(NamedTuple):
-    """Where Newton's method starts.
+class Newton(ABC):
+    """Moves g_ab and K_ab of each member until it is at its goal, or the steps stop paying.
 
-    `sizes` has a row for the length of the miss within the band, and for those of the whole miss,
-    the target and the law's change; for the round-off; and for `above_round_off`.
+    Attributes:
+        halvings: How many shorter steps are tried after a full one.
+        least_gain: A step is taken if it lowers the distance by this share of its length.
+        slowest: The iteration ends unless a step leaves less than this share of the distance.
     """
 
-    miss_hat: Tensor
-    sizes: Tensor
-    correction: Correction
+    most_steps: int
+    halvings: int
+    least_gain: float
+    slowest: float
+
+    @abstractmethod
+    def step(self, stage: Stage, active: Mask, distance: Array) -> Tensor:
+        """Return the change of (g, K) that would remove the distance, to first order."""
+
+    @abstractmethod
+    def distance(self, stage: Stage) -> Array:
+        """Return how far each member is from the target. It is NaN for what is no slice."""
+
+    def taken(self, stage: Stage, distance: Array) -> tuple[Stage, Array]:
+        """Return the stage from which to go on after a step, and its distance."""
+        return stage, distance
+
+    def run(self, stage: Stage, distance: Array, goal: Array, active: Mask) -> tuple[Stage, Array]:
+        """Return the last stage and its distance."""
+        is_tracked, has_moved = stage.stored.packed.requires_grad, True
+        for count in range(self.most_steps):
+            if not (active.any() or (is_tracked and (has_moved or count < _DIFFERENTIATED_STEPS))):
+                break
+            change, lengths = self.step(stage, active, distance), active.astype(np.float64)
+            for halving in range(self.halvings + 1):
+                trial = _moved(stage, change, lengths)
+                new = self.distance(trial)
+                failed = (lengths > 0) & ~(new < (1 - self.least_gain * lengths) * distance)
+                if not failed.any():
+                    break
+                lengths = np.where(failed, lengths / 2 * (halving < self.halvings), lengths)
+            else:
+                self.distance(trial := _moved(stage, change, lengths))
+            kept, has_moved = lengths > 0, bool(lengths.any())
+            active = kept & (new > goal) & (new < self.slowest * distance)
+            stage, distance = trial, np.where(kept, new, distance)
+            if has_moved:
+                stage, distance = self.taken(stage, distance)
+        return stage, distance
 
 
-def _linearised(stage: Stage, start: Tensor, target: Tensor) -> _Linearised:
-    band, noise = stage.system.band, round_off(stage)
-    weight = above_round_off(stage, noise).flatten()
-    correction = Correction.shared(stage, band)
-    miss_hat = band.analyse(miss := target - stage.constraints)
-    norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
-    scales = correction.unknowns.row_scales[:, :, 0].T / stage.grid.points**0.5
-    lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
-    sizes = torch.stack([correction.length(miss_hat), *lengths, noise, weight])
-    return _Linearised(miss_hat, sizes, correction)
-
-
-def _miss(stage: Stage, target: Tensor) -> Tensor:
-    return stage.system.band.analyse(target - stage.constraints)
-
-
-def project_onto(
-    start: Tensor, target: Tensor, stage: Stage, duration: Array
-) -> tuple[Stage, SolveReport]:
-    """Move g_ab and K_ab until the constraints, which began at `start`, are on the target.
-
-    Every step uses the first one's operator, and only the first drives the mean of M_a. The report
-    counts them all as one solve, and gives the obstruction as a rate over the `duration`.
-    """
-    system, band, is_tracked = stage.system, stage.system.band, stage.stored.packed.requires_grad
-    durations = to_device(duration, target)
-    miss_hat, sizes, correction = stage.evaluate(_linearised, start, target)
-    first, *others, weight = to_host(sizes)
-    goal = _goal(system.solver.tolerance, first, *others)
-    distance, active = first, (first > goal) & (weight > 0.5)
-    counts = np.zeros(len(first), dtype=np.int64)
-    total = SolveReport(counts, counts, first, torch.zeros_like(miss_hat[:, 0, 0]))
-    for step in range(_MOST_STEPS):
-        # A derivative needs its steps even where the value is on the target already.
-        is_differentiated = is_tracked and step < _DIFFERENTIATED_STEPS
-        if not (active.any() or is_differentiated):
-            break
-        forcing = np.clip(
-            0.5 * goal / np.where(active, distance, 1), _FORCING * system.solver.tolerance, 0.2
-        )
-        solver = replace(
-            system.solver, forcing=None if is_tracked else np.where(active, forcing, 1)
-        )
-        change, report, unmet = correction.solve(None, miss_hat, solver, None, not step)
-        total = total.followed_by(report, active)
-        if not step and report.obstruction is not None:  # What is unmet is not asked for again.
-            target = torch.cat([target[:1] - unmet.view(-1, 1, 1, 1), target[1:]])
-            total = total._replace(obstruction=report.obstruction / durations)
-        change = band.filter(change)
-        trial, trial_hat = _moved(stage, change, target)
-        new = to_host(correction.length(trial_hat))
-        if not (kept := active & (new < distance)).all():
-            dropped = to_device(~kept, change, torch.bool).view(-1, 1, 1, 1)
-            change = torch.where(
-                dropped, change - change.detach() if is_differentiated else 0, change
-            )
-            trial, trial_hat = _moved(stage, change, target)
-        stage, miss_hat = trial, trial_hat
-        active = kept & (new > goal) & (new < _LEAST_REDUCTION * distance)
-        distance = np.where(kept, new, distance)
-    return stage, total._replace(residual=distance / np.where(first > 0, first, 1))
-
-
-def _moved(stage: Stage, change: Tensor, target: Tensor) -> tuple[Stage, Tensor]:
-    """Return the changed stage and its miss."""
-    moved = stage.with_geometry(stage.curvature.fields + change)
-    return moved, moved.owned(moved.evaluate(_miss, target))
-
-
-def _goal(
-    tolerance: float, distance: Array, whole: Array, aim: Array, changed: Array, noise: Array
-) -> Array:
-    harmless = np.maximum.reduce([_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim, noise])
-    goal = np.minimum(_GOAL * tolerance * aim, harmless)
-    outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
-    share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
-    return np.asarray(np.maximum(goal, share * outside))
+def _moved(stage: Stage, change: Tensor, lengths: Array) -> Stage:
+    """A member that stays still gets the step's derivative."""
+    if (lengths != 1).any():
+        factor = to_device(lengths, change).view(-1, 1, 1, 1)
+        still = (change - change.detach()).nan_to_num() if change.requires_grad else 0
+        change = torch.where(factor > 0, factor * change, still)
+    return stage.with_geometry(stage.curvature.fields + change)

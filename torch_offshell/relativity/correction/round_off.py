@@ -4,19 +4,17 @@ The fields cannot make the changes that would remove round-off, and pushing agai
 drives a gauge mode.
 """
 
-import torch
 from torch import Tensor
 
-from torch_offshell.numerics.spectral.grid import mean_square
+from torch_offshell.numerics.domain.domain import mean_square
+from torch_offshell.numerics.round_off import IN_DERIVATIVE
 from torch_offshell.relativity.stage import Stage
-
-_ROUND_OFF = 10 * torch.finfo(torch.float64).eps
 
 
 def round_off(stage: Stage) -> Tensor:
     """Return a bound on the round-off in the norm of the constraints, (member,)."""
     diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2)
-    return _ROUND_OFF * (diagonal @ stage.system.band.largest_squares)
+    return IN_DERIVATIVE * (diagonal @ stage.system.band.largest_squares)
 
 
 def above_round_off(stage: Stage, noise: Tensor) -> Tensor:
@@ -29,8 +27,6 @@ def above_round_off(stage: Stage, noise: Tensor) -> Tensor:
 
 def faded(source: Tensor, stage: Stage) -> Tensor:
     """Weight Λ by `above_round_off`. Its derivative stays whole, as a real change's would."""
-    if not stage.system.every_mode:
-        return source
     weight = above_round_off(stage, round_off(stage)).detach()
     if source.requires_grad:
         return source + (source * (weight - 1)).detach()

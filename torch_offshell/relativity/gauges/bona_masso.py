@@ -30,9 +30,5 @@ class BonaMasso(Gauge):
         return (alpha * alpha * self.f(alpha)).abs().sqrt()
 
 
-class _Named(BonaMasso):
-    is_recordable = True  # Of a user's f that is not known.
-
-
-SLICINGS.add("harmonic", _Named(lambda alpha: 1.0))
-SLICINGS.add("1+log", _Named(lambda alpha: 2 / alpha))
+SLICINGS.add("harmonic", BonaMasso(lambda alpha: 1.0))
+SLICINGS.add("1+log", BonaMasso(lambda alpha: 2 / alpha))

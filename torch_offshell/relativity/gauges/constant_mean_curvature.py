@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.domain import SPACE
+from torch_offshell.numerics.domain.fourier_band import FourierBand
 from torch_offshell.numerics.solvers.implicit import SolveReport
-from torch_offshell.numerics.spectral.grid import SPACE
-from torch_offshell.relativity.gauges.gauge import SLICINGS, Solved
+from torch_offshell.relativity.gauges.gauge import SLICINGS
 from torch_offshell.relativity.gauges.prescribed import GivenLapse
-from torch_offshell.relativity.part import UNSOLVED, Alarm
+from torch_offshell.relativity.parts import UNSOLVED, Alarm, Solved
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import unpack
 
@@ -25,6 +26,7 @@ class ConstantMeanCurvature(GivenLapse):
     """
 
     logarithmic: bool
+    may_fail = True
     alarms = {  # noqa: RUF012 (never changed)
         "lapse": Alarm(
             UNSOLVED,
@@ -35,7 +37,8 @@ class ConstantMeanCurvature(GivenLapse):
 
     def prescribe(self, stage: Stage) -> Solved:
         """Solve for the lapse within the kept band."""
-        band, grid, local = stage.system.band, stage.grid, stage.curvature.local
+        band, domain, local = stage.system.band, stage.domain, stage.curvature.local
+        assert isinstance(band, FourierBand), "It is refused on any other domain."
         inverse, Q = unpack(local.inverse), local.K_squared
         if stage.densities is not None and stage.stress is not None:
             trace = (inverse * unpack(stage.stress)).sum((0, 1))  # (3 E - S) / 2
@@ -51,8 +54,8 @@ class ConstantMeanCurvature(GivenLapse):
         def operator(y: Tensor) -> Tensor:
             """y holds mean(Q) - c, and then the preconditioned modes of α - 1."""
             excess = variation(y)
-            flux = (weighted * grid.gradient(excess)).sum(1)
-            laplacian = grid.add_divergence_(torch.zeros_like(Q), flux) / stage.volume_element
+            flux = (weighted * domain.gradient(excess)).sum(1)
+            laplacian = domain.divergence(flux) / stage.volume_element
             rows = band.analyse((Q * excess - laplacian)[None])[:, 0]
             return torch.cat([rows[:, :1] + y[:, :1], rows[:, 1:]], dim=1)
 
@@ -63,9 +66,6 @@ class ConstantMeanCurvature(GivenLapse):
         if self.logarithmic:
             alpha = alpha * (stage.mean_K / (mean_Q - solution.x[:, :1, None, None])).abs()
         return Solved(alpha, SolveReport.of(solution))
-
-    def require_positive(self, stage: Stage) -> None:
-        """A member whose solve fails ends by itself."""
 
 
 SLICINGS.add("cmc", ConstantMeanCurvature(logarithmic=False))

@@ -13,8 +13,6 @@ class Cosmic(Gauge):
     e-folds.
     """
 
-    is_recordable = True
-
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t α."""
         alpha, excess = stage.alpha, stage.curvature.local.trace_K - stage.mean_K

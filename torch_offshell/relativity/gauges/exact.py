@@ -19,7 +19,7 @@ class Exact(Gauge):
         """Evaluate the solution at each member's time."""
         if stage.system.exact is None:
             raise InputError("The exact slicing and shift need data with a known exact solution.")
-        return stage.system.exact(stage.grid, stage.members.indices, stage.times)[self.name]
+        return stage.system.exact(stage.domain, stage.members.indices, stage.times)[self.name]
 
 
 SLICINGS.add("exact", Exact("alpha"))

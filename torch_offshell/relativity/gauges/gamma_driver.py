@@ -21,7 +21,7 @@ def _connection(inverse_metric: Components, symbols: Components) -> list[Compone
 class GammaDriver(Gauge):
     """∂t β^a - β^b ∂_b β^a = 3 Γ̃^a / 4 - damping β^a, for the metric of unit determinant."""
 
-    is_recordable = dissipates = True
+    dissipates = True
     parameters = {"damping": 1.0}  # noqa: RUF012 (never changed)
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:

@@ -21,7 +21,7 @@ def _source(
 class HarmonicShift(Gauge):
     """∂t β^a - β^b ∂_b β^a = α² g^bc Γ^a_bc - α D^a α, which suits harmonic slicing."""
 
-    is_recordable = dissipates = True
+    dissipates = True
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t β^a."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_offshell.errors import InputError
 from torch_offshell.relativity.gauges.gauge import Gauge
-from torch_offshell.relativity.part import UNSTABLE, Alarm
+from torch_offshell.relativity.parts import UNSTABLE, Alarm
 from torch_offshell.relativity.stage import Stage
 
 _NO_LAPSE = Alarm(

@@ -10,7 +10,7 @@ from torch_offshell.relativity.stage import Stage
 class CosmologicalConstant(Kind):
     """It has no fields."""
 
-    is_recordable, needs_connection = True, False
+    needs_connection = False
     parameters = ("Lambda",)
 
     def __str__(self) -> str:
@@ -34,4 +34,4 @@ class CosmologicalConstant(Kind):
         """It has none."""
 
 
-KINDS.add("Lambda", lambda matter: [CosmologicalConstant()] if "Lambda" in matter.values else [])
+KINDS.add("Lambda", CosmologicalConstant)

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.relativity.layout import Field
+from torch_offshell.relativity.layout import Field, State
 from torch_offshell.relativity.matter.kind import KINDS, Kind, Variables
-from torch_offshell.relativity.part import COLLAPSED, Alarm
+from torch_offshell.relativity.parts import COLLAPSED, Alarm
 from torch_offshell.relativity.riemann import christoffel
 from torch_offshell.relativity.slices.checks import require
 from torch_offshell.relativity.stage import Stage
@@ -89,8 +89,8 @@ class Fluid(Kind):
     """Dust has w = 0, and radiation w = 1/3."""
 
     fields = (Field("rho"), *map(Field, _VELOCITY))
-    is_recordable = True
     parameters = ("w",)
+    implied_by = {"rho": 0.0}  # noqa: RUF012 (never changed)
     alarms = {  # noqa: RUF012 (never changed)
         "fluid": Alarm(
             COLLAPSED,
@@ -120,7 +120,7 @@ class Fluid(Kind):
         """Return ∂t (ρ, v^a)."""
         names, curvature = [field.name for field in self.fields], stage.curvature
         fluid = stage.stored.span("rho", "vz")
-        gradient = torch.stack([stage.gradient(name) for name in names], dim=1)
+        gradient = stage.domain.gradient(fluid, centred=True)
         geometry = curvature.fields, curvature.local.inverse, curvature.local.Gamma
         is_flat = stage.system.slicing.is_trivial
         lapse = stage.alpha, torch.zeros_like(fluid[1:]) if is_flat else stage.gradient("alpha")
@@ -128,15 +128,16 @@ class Fluid(Kind):
         if not stage.system.shift.is_trivial:
             turning = (fluid[1:, None] * stage.gradient("beta")).sum(0)  # v^b ∂_b β^a
             rates = torch.cat([rates[:1], rates[1:] - turning])
-        return {name: stage.advected(name, rate) for name, rate in zip(names, rates, strict=True)}
+            rates = rates + (stage.beta[:, None] * gradient).sum(0)
+        return dict(zip(names, rates, strict=True))
 
     def boost(self, stage: Stage, velocity: Tensor) -> dict[str, Tensor]:
         """Return that velocity."""
         return dict(zip(_VELOCITY, velocity, strict=True))
 
-    def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
+    def scales(self, stored: State, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
         """Judge ρ beside its mean, and v^a beside light."""
-        density = stage.stored["rho"].flatten(1).mean(1).clamp_min(_TINY)
+        density = stored["rho"].flatten(1).mean(1).clamp_min(_TINY)
         return {"rho": density, **dict(zip(_VELOCITY, 1 / lengths, strict=True))}
 
     def _speed_squared(self, stage: Stage) -> Tensor:
@@ -165,4 +166,4 @@ class Fluid(Kind):
         require("the fluid is as fast as light, g_ab v^a v^b ≥ 1,", self._speed_squared(stage) < 1)
 
 
-KINDS.add("fluid", lambda matter: [Fluid()] if "w" in matter.values else [])
+KINDS.add("fluid", Fluid)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -12,8 +13,17 @@ from torch_offshell.errors import InputError, require_positive
 from torch_offshell.names import RESERVED, meaning, taken
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.values import Values, as_values
+from torch_offshell.registry import Registry
 from torch_offshell.relativity.layout import GAUGE, GEOMETRY, Layout
-from torch_offshell.relativity.matter.kind import KINDS, Kind
+from torch_offshell.relativity.parts import MatterPart
+
+KINDS: Registry[type[MatterPart[Any]]] = Registry("matter", __package__)
+
+
+def implied_parameters(fields: Collection[str]) -> dict[str, float]:
+    """Return the parameters that switch on the kinds of matter which these fields belong to."""
+    each = ((kind, name) for kind in KINDS.values() for name in kind.implied_by if name in fields)
+    return {kind.parameters[0]: kind.implied_by[name] for kind, name in each}
 
 
 class Matter:
@@ -67,9 +77,9 @@ class Matter:
         kinds = ", ".join(dict.fromkeys(str(kind) for kind in self.kinds()))
         return f"{kinds}; kappa = {self.kappa:.12g}" if kinds else "vacuum"
 
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[MatterPart[Any]]:
         """Return the parts of the equations that this describes."""
-        return [kind for present in KINDS.values() for kind in present(self)]
+        return [kind for each in KINDS.values() for kind in each.present_in(self)]
 
     def layout(self) -> Layout:
         """Return the matter's fields."""
@@ -96,12 +106,11 @@ class Matter:
 
     def completed(self, fields: Collection[str]) -> Matter:
         """Add what some data's fields imply: dust for `rho`, and a massless field for `phi`."""
-        needs_fluid = "w" not in self.values and "rho" in fields
         needs_scalar = not self.scalars and ("phi" in fields or "phi_dot" in fields)
         return Matter(
             kappa=self.kappa,
             potential=self.potential,
             scalars=("phi",) if needs_scalar else self.scalars,
-            w=0.0 if needs_fluid else None,
-            parameters=self.values,
+            parameters=self.values
+            | {k: v for k, v in implied_parameters(fields).items() if k not in self.values},
         )

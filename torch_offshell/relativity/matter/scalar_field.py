@@ -12,15 +12,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.domain import mean_square
 from torch_offshell.numerics.formulas.formula import Formula, Scope, is_finite
 from torch_offshell.numerics.kernels.dual import Dual, slope_of, value_of
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.spectral.grid import mean_square
-from torch_offshell.relativity.layout import Field
+from torch_offshell.relativity.layout import Field, State
 from torch_offshell.relativity.matter.kind import KINDS, Kind, Variables
 from torch_offshell.relativity.matter.matter import Matter
-from torch_offshell.relativity.part import UNSTABLE, Alarm
+from torch_offshell.relativity.parts import UNSTABLE, Alarm
 from torch_offshell.relativity.riemann import invert
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, Components, dot, symmetric
@@ -51,7 +51,12 @@ def _flux(inverse: Components, gradient: Components, weight: Components) -> list
 class ScalarField(Kind):
     """One of the `scalars`. Each carries an equal share of their common potential."""
 
-    is_recordable, needs_connection = True, False
+    needs_connection = False
+
+    @classmethod
+    def present_in(cls, matter: Matter) -> list[Kind]:
+        """Return one for each name."""
+        return [cls(name, matter) for name in matter.scalars]
 
     def __init__(self, name: str, matter: Matter) -> None:
         self.name, self.momentum, self._scalars = name, f"{name}_dot", matter.scalars
@@ -93,11 +98,11 @@ class ScalarField(Kind):
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t φ and ∂t Π."""
-        local, alpha, Pi = stage.curvature.brief, stage.alpha, stage.stored[self.momentum]
+        local, alpha, Pi = stage.curvature.reduced, stage.alpha, stage.stored[self.momentum]
         force = slope_of(self.potential(stage, **{self.name: Dual(stage.stored[self.name], 1.0)}))
         element = local.det.sqrt()
         (flux,) = _flux(local.inverse, stage.gradient(self.name), alpha * element)
-        wave = stage.grid.add_divergence_(torch.zeros_like(Pi), flux) / element
+        wave = stage.domain.divergence(flux) / element
         return {
             self.name: stage.advected(self.name, alpha * Pi),
             self.momentum: stage.advected(
@@ -114,10 +119,10 @@ class ScalarField(Kind):
         """Return -v^a ∂_a φ for Π."""
         return {self.momentum: -(velocity * stage.gradient(self.name)).sum(0)}
 
-    def scales(self, stage: Stage, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
+    def scales(self, stored: State, lengths: Tensor, frequency: Tensor) -> dict[str, Tensor]:
         """Return the field's own amplitude, and that times its frequency."""
-        phi, Pi = mean_square(stage.stored.span(self.name, self.momentum)).sqrt()
-        amplitude = torch.hypot(phi, Pi / frequency).clamp_min(1e-200)
+        phi, Pi = mean_square(stored.span(self.name, self.momentum)).sqrt()
+        amplitude = torch.hypot(phi, Pi / frequency)
         return {self.name: amplitude, self.momentum: amplitude * frequency}
 
     def fault(self, stage: Stage) -> Alarm | None:
@@ -146,4 +151,4 @@ class ScalarField(Kind):
         self._formula.checked(self._scope(stage, {self.name: Dual(stage.stored[self.name], 1.0)}))
 
 
-KINDS.add("scalars", lambda matter: [ScalarField(name, matter) for name in matter.scalars])
+KINDS.add("scalars", ScalarField)

@@ -1,5 +1,6 @@
 """York's equations as they are."""
 
+from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
@@ -10,11 +11,11 @@ class Free(Method):
     """No correction."""
 
     imposes_law = solves_in_stages = False
-    compiling_saves = (0.002, 0.375e-6)
+    _rates = staticmethod(repeated(adm.all_rates))
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return York's rates."""
-        return Slope(stage.owned(stage.evaluate(adm.all_rates)))
+        return Slope(self._rates(stage))
 
 
-METHODS.add("free", Free())
+METHODS.add("free", Free)

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,45 +12,44 @@ from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
 from torch_offshell.registry import Registry
-from torch_offshell.relativity.correction.unknowns import UnknownsMap
-from torch_offshell.relativity.stage import Selection, Stage
-
-if TYPE_CHECKING:
-    from torch_offshell.relativity.system import System
+from torch_offshell.relativity.correction.solver import Options
+from torch_offshell.relativity.laws import Law
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import Selection, System
 
 
 class Slope(NamedTuple):
-    """A stage's ∂t, its solve if it had one, and a preconditioner for the step's later stages."""
+    """A stage's ∂t, its solve if it had one, and what the step's later stages may `reuse`."""
 
     rates: Tensor
     report: SolveReport | None = None
-    preconditioner: UnknownsMap | None = None
+    reuse: Any = None
 
 
-class Opening(NamedTuple):
+class FirstStage(NamedTuple):
     """All that a step needs of its first stage, whose memory is thus free for the later ones.
 
     The slope's rates are the state's, followed by those of any fields that the step carries. The
-    step overwrites them, so an opening serves only once.
+    step overwrites them, so this serves only once.
     """
 
-    system: "System"
+    system: System
     packed: Tensor
     members: Selection
     times: Array
     slope: Slope
     gauge_solves: list[SolveReport]
-    constraints: Tensor | None
 
     @classmethod
-    def of(cls, stage: Stage, slope: Slope, constraints: Tensor | None = None) -> "Opening":
-        """Return the opening at this stage."""
-        where = stage.system, stage.packed, stage.members, stage.times
-        return cls(*where, slope, stage.gauge_solves, constraints)
+    def of(cls, stage: Stage, slope: Slope) -> "FirstStage":
+        """Return what is needed of this stage."""
+        return cls(
+            stage.system, stage.packed, stage.members, stage.times, slope, stage.gauge_solves
+        )
 
 
-class Stride(NamedTuple):
-    """A step to take: each member's size and end."""
+class Interval(NamedTuple):
+    """A step to take: each member's size, and the time at which it ends."""
 
     scheme: Scheme
     size: Array
@@ -59,7 +59,7 @@ class Stride(NamedTuple):
 class Outcome(NamedTuple):
     """Where a step ends, and how the solves for the correction and for the gauge went.
 
-    `slopes` has the scheme's `sums` on the grid's sample, (3, component, member, point).
+    `slopes` has the scheme's `sums` on the domain's sample, (3, component, member, point).
     """
 
     end: Stage
@@ -68,41 +68,42 @@ class Outcome(NamedTuple):
     slopes: Tensor
 
 
+@dataclass(frozen=True, eq=False)
 class Method(ABC):
-    """A way to evolve. Each completed step is filtered.
+    """A way to evolve under a law. Each completed step is filtered.
 
     Attributes:
         imposes_law: Whether the constraints are made to follow the law.
         solves_in_stages: Whether the slopes hold the results of linear solves.
         respaces_guesses: Whether the first guesses of those follow a change of the step.
-        compiling_saves: The seconds that compiled kernels save on a stage: a part for each chunk,
-            and a part for each point.
     """
 
-    imposes_law = solves_in_stages = True
-    respaces_guesses = False
-    compiling_saves = (0.01, 1.75e-6)
+    law: Law = field(default_factory=Law)
+    options: Options = field(default_factory=Options)
+    imposes_law: ClassVar = True
+    solves_in_stages: ClassVar = True
+    respaces_guesses: ClassVar = False
 
     @abstractmethod
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return ∂t of the stage's state. `first` is the slope of the step's first stage."""
 
-    def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
+    def first_stage(self, stage: Stage, guesses: Sequence[Guess]) -> FirstStage:
         """Begin a step."""
-        return Opening.of(stage, self.slope(stage, guesses[0] if guesses else None))
+        return FirstStage.of(stage, self.slope(stage, guesses[0] if guesses else None))
 
-    def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
+    def step(self, first: FirstStage, interval: Interval, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
 
         def slope(index: int, stage: Stage, carried: Tensor) -> Slope:
-            return self.slope(stage, guesses[index] if guesses else None, opening.slope)
+            return self.slope(stage, guesses[index] if guesses else None, first.slope)
 
-        return integrate(opening, stride, slope)[0]
+        return integrate(first, interval, slope)[0]
 
 
 def integrate(
-    opening: Opening,
-    stride: Stride,
+    first: FirstStage,
+    interval: Interval,
     slope: Callable[[int, Stage, Tensor], Slope],
     carried: Tensor | None = None,
 ) -> tuple[Outcome, Tensor]:
@@ -110,27 +111,26 @@ def integrate(
 
     `slope` gets a stage's number, the stage and the carried fields.
     """
-    system, members, scheme = opening.system, opening.members, stride.scheme
-    size, gauge_solves, solves = system.layout.size, [*opening.gauge_solves], [opening.slope.report]
-    start = opening.packed if carried is None else torch.cat([opening.packed, carried])
-
-    samples = [system.grid.sample(opening.slope.rates[:size].detach()).clone()]
+    system, members, scheme = first.system, first.members, interval.scheme
+    size, gauge_solves, solves = system.layout.size, [*first.gauge_solves], [first.slope.report]
+    start = first.packed if carried is None else torch.cat([first.packed, carried])
+    samples = [system.domain.sample(first.slope.rates[:size].detach()).clone()]
 
     def rates(index: int, at: Tensor) -> Tensor:
-        stage = system.stage(at[:size], members, opening.times + scheme.nodes[index] * stride.size)
+        stage = Stage(system, at[:size], members, first.times + scheme.nodes[index] * interval.size)
         result = slope(index, stage, at[size:])
         solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
-        samples.append(system.grid.sample(result.rates[:size].detach()).clone())
+        samples.append(system.domain.sample(result.rates[:size].detach()).clone())
         return result.rates
 
-    step = to_device(stride.size, start).view(-1, 1, 1, 1)
-    increment = scheme.increment_(rates, start, opening.slope.rates, step)
-    end = system.stage(opening.packed + system.band.filter(increment[:size]), members, stride.end)
-    outcome = Outcome(
-        end, [report for report in solves if report], gauge_solves, scheme.sums(samples)
-    )
-    return outcome, start[size:] + increment[size:]
+    step = to_device(interval.size, start).view(-1, 1, 1, 1)
+    increment = scheme.increment_(rates, start, first.slope.rates, step)
+    end = Stage(system, first.packed + system.band.filter(increment[:size]), members, interval.end)
+    reports = [report for report in solves if report]
+    return Outcome(end, reports, gauge_solves, scheme.sums(samples)), start[size:] + increment[
+        size:
+    ]
 
 
-METHODS: Registry[Method] = Registry("method", __package__)
+METHODS: Registry[type[Method]] = Registry("method", __package__)

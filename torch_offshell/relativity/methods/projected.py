@@ -1,59 +1,148 @@
 """A free step, and then Newton's method onto the constraints that the law prescribes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.solvers.implicit import Guess
+from torch_offshell.numerics.device import Array, to_device, to_host
+from torch_offshell.numerics.domain.domain import SPACE
+from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
 from torch_offshell.relativity import adm
-from torch_offshell.relativity.correction.newton import project_onto
+from torch_offshell.relativity.correction.newton import Mask, Newton
+from torch_offshell.relativity.correction.round_off import above_round_off, round_off
+from torch_offshell.relativity.correction.solver import EllipticSolver, Options, elliptic_solver
 from torch_offshell.relativity.methods.free import Free
 from torch_offshell.relativity.methods.method import (
     METHODS,
-    Opening,
+    FirstStage,
+    Interval,
     Outcome,
     Slope,
-    Stride,
     integrate,
 )
 from torch_offshell.relativity.stage import Stage
 
-
-def _rates(stage: Stage, target: Tensor) -> Tensor:
-    """Return York's rates, and those of the target. A law that has a solution needs none."""
-    law, free = stage.system.law, adm.all_rates(stage)
-    return free if law.solution else torch.cat([free, law.rates(target, stage)])
-
-
-def _constraints_and_rates(stage: Stage) -> tuple[Tensor, Tensor]:
-    return stage.constraints, _rates(stage, stage.constraints)
+_FORCING = 1e3
+"""A step's linear solve need not be better than this many tolerances."""
+_GOAL = 10
+"""It ends within this many tolerances of the target, relative to the target."""
+_OF_CHANGE, _ALWAYS_ALLOWED = 0.2, 1e-4
+"""A miss is the next step's start, so a loose tolerance could let the violation creep up. It must
+be within a share of the law's change in the step, a tiny share of the target, or round-off."""
+_BESIDE_TRUNCATION = 1e-3
+"""Nor does it go below this share of the violation outside the band, unless `_FORCING` is less."""
 
 
 class Projected(Free):
     """The law is integrated through the step, from its first constraints, to give a target."""
 
     imposes_law = True
-    compiling_saves = (0.004, 0.7e-6)
 
-    def open(self, stage: Stage, guesses: Sequence[Guess]) -> Opening:
+    def first_stage(self, stage: Stage, guesses: Sequence[Guess]) -> FirstStage:
         """Begin a step, and keep the constraints."""
-        constraints, rates = map(stage.owned, stage.evaluate(_constraints_and_rates))
-        return Opening.of(stage, Slope(rates), constraints)
+        rates, constraints = self._at_start(stage)
+        return FirstStage.of(stage, Slope(rates, None, constraints))
 
-    def step(self, opening: Opening, stride: Stride, guesses: Sequence[Guess]) -> Outcome:
+    @repeated
+    def _at_start(self, stage: Stage) -> tuple[Tensor, Tensor]:
+        constraints = stage.constraints
+        return self._with_target(stage, constraints), constraints
+
+    @repeated
+    def _with_target(self, stage: Stage, target: Tensor) -> Tensor:
+        """Return York's rates, and those of the target. A law that has a solution needs none."""
+        free = adm.all_rates(stage)
+        return free if self.law.solution else torch.cat([free, self.law.rates(target, stage)])
+
+    def step(self, first: FirstStage, interval: Interval, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
-        law, C = opening.system.law, opening.constraints
-        assert C is not None, "It comes from `open`."
+        start, is_solved = first.slope.reuse, bool(self.law.solution)
 
         def slope(index: int, stage: Stage, target: Tensor) -> Slope:
-            return Slope(stage.owned(stage.evaluate(_rates, target)))
+            return Slope(self._with_target(stage, target))
 
-        outcome, target = integrate(opening, stride, slope, None if law.solution else C)
-        if law.solution:
-            target = law.evolved(C, outcome.end, stride.size)
-        end, report = project_onto(C, target, outcome.end, stride.size)
+        outcome, target = integrate(first, interval, slope, None if is_solved else start)
+        if is_solved:
+            target = self.law.evolved(start, outcome.end, interval.size)
+        end, report = _OntoTarget(outcome.end, start, target, self.options).solved(interval.size)
         return outcome._replace(end=end, solves=[report])
 
 
-METHODS.add("projected", Projected())
+@repeated
+def _linearised(
+    stage: Stage, start: Tensor, target: Tensor, options: Options
+) -> tuple[EllipticSolver, Tensor, Tensor]:
+    """Return the solver, the miss, and the sizes that `_goal` needs with `above_round_off`."""
+    solver, noise = elliptic_solver(stage, options), round_off(stage)
+    restricted = solver.restricted(miss := target - stage.constraints)
+    norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
+    scales = solver.row_scales[:, :, 0].T / stage.domain.points**0.5
+    lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
+    sizes = [solver.length(restricted), *lengths, noise, above_round_off(stage, noise).flatten()]
+    return solver, restricted, torch.stack(sizes)
+
+
+@repeated
+def _miss(solver: EllipticSolver, stage: Stage, target: Tensor) -> tuple[Tensor, Tensor]:
+    restricted = solver.restricted(target - stage.constraints)
+    return restricted, solver.length(restricted)
+
+
+def _goal(
+    tolerance: float, distance: Array, whole: Array, aim: Array, changed: Array, noise: Array
+) -> Array:
+    harmless = np.maximum.reduce([_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim, noise])
+    goal = np.minimum(_GOAL * tolerance * aim, harmless)
+    outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
+    share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
+    return np.asarray(np.maximum(goal, share * outside))
+
+
+class _OntoTarget(Newton):
+    """From the end of a free step, whose constraints began at `start`. One operator serves."""
+
+    most_steps, halvings, least_gain, slowest = 6, 0, 0.0, 0.3
+
+    def __init__(self, stage: Stage, start: Tensor, target: Tensor, options: Options) -> None:
+        self._solver, self._miss, sizes = _linearised(stage, start, target, options)
+        self._first, *others, self._weight = to_host(sizes)
+        self._stage, self._target, self._is_repeat = stage, target, False
+        self._goal = _goal(stage.system.solver.tolerance, self._first, *others)
+        counts = np.zeros(stage.count, dtype=np.int64)
+        self._total = SolveReport(counts, counts, self._first, torch.zeros_like(sizes[0]))
+
+    def solved(self, duration: Array) -> tuple[Stage, SolveReport]:
+        """Return the stage, and one report of all solves with the obstruction as a rate."""
+        first = self._first
+        active = (first > self._goal) & (self._weight > 0.5)
+        stage, distance = self.run(self._stage, first, self._goal, active)
+        assert self._total.obstruction is not None, "It began as zero."
+        obstruction = self._total.obstruction / to_device(duration, self._miss)
+        residual = distance / np.where(first > 0, first, 1)
+        return stage, self._total._replace(residual=residual, obstruction=obstruction)
+
+    def step(self, stage: Stage, active: Mask, distance: Array) -> Tensor:
+        gmres = stage.system.solver
+        if not stage.stored.packed.requires_grad:
+            wanted = 0.5 * self._goal / np.where(active, distance, 1)
+            forcing = np.clip(wanted, _FORCING * gmres.tolerance, 0.2)
+            gmres = replace(gmres, forcing=np.where(active, forcing, 1))
+        change, report, unmet = self._solver.solve(None, self._miss, gmres, None, self._is_repeat)
+        self._total = self._total.followed_by(report, active)
+        if not self._is_repeat and report.obstruction is not None:
+            # What is unmet is not asked for again.
+            self._target = torch.cat([self._target[:1] - unmet.view(-1, 1, 1, 1), self._target[1:]])
+            self._total = self._total._replace(obstruction=report.obstruction)
+        self._is_repeat = True
+        return stage.system.band.filter(change)
+
+    def distance(self, stage: Stage) -> Array:
+        self._miss, length = _miss(self._solver, stage, self._target)
+        return to_host(length)
+
+
+METHODS.add("projected", Projected)

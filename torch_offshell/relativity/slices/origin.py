@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.spectral.grid import Grid
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.relativity.layout import State
 
-ExactSolution = Callable[[Grid, Tensor, Array], State]
+ExactSolution = Callable[[Domain, Tensor, Array], State]
 """Gives, on any grid, the fields of the members with these indices at these times."""
 
 

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.numerics.spectral.band import Band
-from torch_offshell.numerics.spectral.grid import Box, Grid, Shape, as_box, as_shape
-from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.numerics.domain.domain import Box, Domain, Shape, as_box, as_shape
+from torch_offshell.numerics.domain.fourier_band import band_of
+from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.checks import as_field, is_positive_definite, require
 from torch_offshell.relativity.slices.origin import Origin
-from torch_offshell.relativity.stage import Selection, Stage
-from torch_offshell.relativity.system import System
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import Selection, System
 
 
 class Slice:
@@ -71,7 +71,7 @@ class Slice:
         self._hold({name: array.expand(count, *array.shape[1:]) for name, array in arrays.items()})
         if known:
             system = system_of(self)
-            stage = system.stage(system.start(to_state(self)).detach())
+            stage = Stage(system, system.start(to_state(self)).detach())
             for kind in system.kinds:
                 kind.require_usable(stage)
 
@@ -119,15 +119,15 @@ def origin_of(data: Slice) -> Origin:
 
 def system_of(data: Slice, removed: int = 0) -> System:
     """Return the equations of the data's matter on its grid, with no gauge."""
-    return System(Band(Grid(data.n, data.box, data.g.device), removed), data.matter)
+    return System(band_of(Domain(data.n, data.box, data.g.device), removed), data.matter)
 
 
 def each_member(data: Slice, removed: int = 0) -> Iterator[Stage]:
     """Yield the stage of each member by itself, with no gauge."""
     system = system_of(data, removed)
     for index, packed in enumerate(system.start(to_state(data)).split(1, dim=1)):
-        yield system.stage(
-            packed, Selection(torch.full((1,), index, device=packed.device), len(data))
+        yield Stage(
+            system, packed, Selection(torch.full((1,), index, device=packed.device), len(data))
         )
 
 

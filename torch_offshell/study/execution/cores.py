@@ -23,7 +23,7 @@ from typing import Any
 
 import torch
 
-from torch_offshell.evolution.schedule import chunk_size
+from torch_offshell.evolution.control.schedule import chunk_size
 from torch_offshell.numerics.limits import unpin, usable_cores
 from torch_offshell.process import keep_freed_memory
 from torch_offshell.study.execution.job import Job, Observer, Outcome

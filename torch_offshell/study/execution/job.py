@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torch_offshell.evolution.batch import Batch, Table
+from torch_offshell.evolution.control.mixed_grids import own_fields, shapes_of
+from torch_offshell.evolution.control.schedule import chunk_size
 from torch_offshell.evolution.driver import Driver
-from torch_offshell.evolution.mixed_grids import own_fields, shapes_of
-from torch_offshell.evolution.schedule import chunk_size
+from torch_offshell.evolution.loop import Step
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.records import Table
 from torch_offshell.numerics.device import Array, choose_device
 from torch_offshell.numerics.memory import is_out_of_memory
 from torch_offshell.observables.spectra import pictures, spectra
@@ -51,7 +53,6 @@ class Job:
     values: Members
     batch: Batch
     times: Array
-    fused: bool
 
     def run(self, count: Callable[[int], None] = lambda member_steps: None) -> Outcome:
         """Do the leg on the study's device, telling `count` of the member-steps as they end."""
@@ -64,32 +65,40 @@ class Job:
         return OutOfMemory()
 
     def _leg(self, count: Callable[[int], None]) -> Leg:
-        device, size = choose_device(self.study.device), len(self.batch.members)
+        device, size = choose_device(self.study.device), len(self.batch.indices)
         recipe = recipe_of(self.study, self.method, self.values, size, device)
-        driver = Driver(
-            recipe, self.times, self.fused, self.study.project, bool(self.study.remove_momentum)
-        )
+        driver, offset = Driver(recipe, self.times), max(self.batch.step, 0)
         # Within the job, members and steps count from zero.
-        state, step = self.batch.state.to(device), min(self.batch.step, 0)
-        batch = replace(self.batch, members=np.arange(size), state=state, step=step)
-        batch, norms = driver.advance(batch, len(self.times) - 1, count)
-        portraits = _spectra_and_planes(driver, batch)
-        step = max(self.batch.step, 0) + len(self.times) - 1
-        batch = replace(batch, members=self.batch.members, state=batch.state.cpu(), step=step)
-        return Leg(batch, norms, *portraits)
+        members = self.batch.members
+        members = replace(
+            members,
+            index=np.arange(size),
+            report=np.where(members.report < 0, -1, np.maximum(members.report - offset, 0)),
+        )
+        batch = Batch(members, self.batch.state.to(device), self.batch.step - offset)
+
+        def observe(step: Step) -> None:
+            count(int((step.reported & (step.members.report > 0)).sum()))
+
+        batch, norms = driver.advance(batch, len(self.times) - 1, observe)
+        members = replace(
+            batch.members, index=self.batch.indices, report=batch.members.report + offset
+        )
+        result = Batch(members, batch.state.cpu(), batch.step + offset)
+        return Leg(result, norms, *_spectra_and_planes(driver, batch))
 
 
 def _spectra_and_planes(driver: Driver, batch: Batch) -> tuple[Table, list[Table]]:
     """Return the spectra and the planes, from each member's own grid."""
-    shapes, fields, count = shapes_of(batch), own_fields(batch), len(batch.members)
+    shapes, fields, count = shapes_of(batch), own_fields(batch), len(batch.indices)
     shells = max(batch.state.shape[-3:]) // 2 + 1
     table: Table = {}
     planes: list[Table] = [{}] * count
     for shape in set(shapes):
         places, stepper = np.flatnonzero([s == shape for s in shapes]), driver.stepper(shape)
-        with stepper.working():
+        with stepper.working(len(places)):
             state = torch.cat([fields[place] for place in places], dim=1)
-            stage = stepper.instant(state, places, batch.t[places], {})
+            stage = stepper.stage(state, batch.members.take(places))
             for name, rows in spectra(stage).items():
                 table.setdefault(name, np.full((count, shells), np.nan))[
                     places, : rows.shape[1]

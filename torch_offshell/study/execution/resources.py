@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution import schedule
+from torch_offshell.evolution.control import schedule
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.memory import (
     free_memory,
@@ -31,7 +31,7 @@ class Resources:
         """Give every worker a chunk, unless the chunks would be too small to gain from it."""
         plan = self._plan
         if self._state:
-            return min(largest, max(len(batch.members) for batch in self._state.batches))
+            return min(largest, max(len(batch.indices) for batch in self._state.batches))
         share = max(math.ceil(plan.count / workers), _LEAST_SHARED_POINTS // plan.points)
         return min(largest, share)
 
@@ -43,7 +43,7 @@ class Resources:
         size = self.chunk_size(schedule.chunk_size(plan.points, HOST), cores)
         chunks = max(len(self._state.batches if self._state else ()), len(plan.chunks(size)))
         spare = free_memory() - self._held_bytes()
-        forks = min(cores, chunks, int(spare // (_PROCESS_BYTES + self._flight_bytes(size))))
+        forks = min(cores, chunks, int(spare // (_PROCESS_BYTES + self._working_bytes(size))))
         # Threads do pay on a large grid, so there it would be a loss to leave half the cores idle.
         is_large = plan.points > _THREADED_POINTS
         return 1 if is_large and 2 * forks <= cores else max(forks, 1)
@@ -54,7 +54,7 @@ class Resources:
         slices = (0 if self._state else 2) * plan.stepper.system.layout.size * plan.points
         return 8 * plan.count * (slices + 3 * len(plan.columns) * (plan.steps + 1))
 
-    def _flight_bytes(self, chunk_size: int) -> int:
+    def _working_bytes(self, chunk_size: int) -> int:
         plan, chooser = self._plan, self._plan.driver.recipe.chooser
         points, axes = min(chunk_size, plan.count) * plan.points, sum(n > 1 for n in plan.shape)
         return plan.bytes_per_point * max(points, chooser.limit(axes) ** axes if chooser else 0)
@@ -62,8 +62,8 @@ class Resources:
     def require_room(self, folder: Path, chunk_size: int, local_processes: int) -> None:
         """Refuse a run that memory or the disk cannot hold."""
         plan = self._plan
-        flight = self._flight_bytes(chunk_size) if plan.study.device == "cpu" else 0
-        needed = self._held_bytes() + local_processes * (_PROCESS_BYTES + flight)
+        working = self._working_bytes(chunk_size) if plan.study.device == "cpu" else 0
+        needed = self._held_bytes() + local_processes * (_PROCESS_BYTES + working)
         remedy = "Lower --n or --max-n, the number of members or the number of steps"
         require_memory(needed, "This study", remedy)
         existing = next(parent for parent in (folder, *folder.parents) if parent.exists())

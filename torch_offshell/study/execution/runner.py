@@ -38,12 +38,12 @@ class Runner:
     executor: Executor
     progress: Progress
     stop: Stop
-    _in_flight: Counter[int] = field(default_factory=Counter)
+    _in_progress: Counter[int] = field(default_factory=Counter)
 
     def run(self) -> Run:
         """Finish the run, or else write a checkpoint and raise KeyboardInterrupt or `Stopped`."""
         plan, state = self.plan, self.state
-        self._done = sum(max(batch.step, 0) * len(batch.members) for batch in state.batches)
+        self._done = sum(max(batch.step, 0) * len(batch.indices) for batch in state.batches)
         self._saved_at = self._table_due = time.monotonic()
         self._unsaved = False
         self._report()
@@ -81,7 +81,7 @@ class Runner:
                     leg = None if has_work else self._idle_leg(chunk)
                     if leg is None:
                         self.executor.submit(
-                            chunk, self.plan.job(batches[chunk], bool(self.state.fused))
+                            chunk, self.plan.job(batches[chunk], bool(self.state.compiles))
                         )
                         under_way += 1
                         continue
@@ -99,8 +99,8 @@ class Runner:
 
     def _halve(self, chunk: int) -> list[int]:
         """Split a chunk that did not fit. No member's result depends on its chunk."""
-        members = self.state.batches[chunk].members
-        del self._in_flight[chunk]
+        members = self.state.batches[chunk].indices
+        del self._in_progress[chunk]
         if len(members) == 1:
             raise Stopped(
                 f"Memory ran out, even for member {members[0]} alone. What was done is saved. "
@@ -118,7 +118,7 @@ class Runner:
         steps, is_last = slice(before.step + 1, batch.step + 1), batch.step == self.plan.steps
         state.batches[chunk] = batch
         for name, rows in leg.norms.items():
-            state.norms[name][batch.members, steps] = rows
+            state.norms[name][batch.indices, steps] = rows
         state.add_spectra(batch, leg.spectra)
         if is_last:
             state.before_last[chunk] = before
@@ -126,15 +126,15 @@ class Runner:
         number = self.plan.leg_ends.index(batch.step)
         is_due = is_last or number <= _EARLY_IMAGES or number.bit_count() == 1
         for place in before.running:
-            member, step = int(batch.members[place]), self.plan.step_at(batch.t[place])
+            member, step = int(batch.indices[place]), self.plan.step_at(batch.members.t[place])
             is_shown = is_due or place not in batch.running
             if is_shown and step > before.step and member in self.writer.pictured:
                 images[member, step] = leg.planes[place]
         state.images |= images
         self._unsaved = True
         self.writer.add_leg(batch, steps, list(images))
-        del self._in_flight[chunk]
-        self._done += (batch.step - max(before.step, 0)) * len(batch.members)
+        del self._in_progress[chunk]
+        self._done += (batch.step - max(before.step, 0)) * len(batch.indices)
         self._report()
 
     def _keep_files_fresh(self) -> None:
@@ -151,8 +151,9 @@ class Runner:
         self._saved_at, self._unsaved = time.monotonic(), False
 
     def _observe(self, chunk: int, member_steps: int) -> None:
-        self._in_flight[chunk] += member_steps
+        self._in_progress[chunk] += member_steps
         self._report()
 
     def _report(self) -> None:
-        self.progress(self._done + self._in_flight.total(), self.plan.steps * self.plan.count)
+        total = self.plan.steps * self.plan.count
+        self.progress(min(self._done + self._in_progress.total(), total), total)

@@ -110,8 +110,8 @@ def _review_built_in(
 ) -> None:
     """One that is declared as the user's own may have been meant as nothing else."""
     users = [f.label for f in formulas if name in f.names and not f.label.startswith("law_")]
-    is_doubtful = name in study.declared or (name == "Lambda" and "potential" in users)
-    if not (users and is_doubtful and name in PARAMETERS and name != "seed"):
+    is_suspect = name in study.declared or (name == "Lambda" and "potential" in users)
+    if not (users and is_suspect and name in PARAMETERS and name != "seed"):
         return
     own = f"your parameter in {users[0]}"
     if name == "w" and "rho" not in (*study.initial, *built_in) and any(values):

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.assembly import Recipe
-from torch_offshell.evolution.grid_choice import accuracy_and_chooser
+from torch_offshell.evolution.control.grids import accuracy_and_chooser
+from torch_offshell.numerics.domain.domain import Shape, as_box, as_shape
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.numerics.spectral.grid import Shape, as_box, as_shape
 from torch_offshell.relativity.laws import LAWS
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
@@ -60,7 +60,9 @@ def recipe_of(
         accuracy=accuracy,
         substeps=study.substeps or 1,
         chooser=chooser,
-        native=study.compile != "off",
+        compile=study.compile,
+        project=study.project,
+        remove_momentum=bool(study.remove_momentum),
         origin=origin,
         matter=matter,
         method=method,
@@ -72,7 +74,7 @@ def recipe_of(
         filter=study.filter,
         solver=Solver(study.tolerance, max_iterations=study.max_iterations),
         preconditioner=study.preconditioner,
-        every_mode=study.correction == "every-mode",
+        correction=study.correction,
         observe=study.observe,
         until=study.until,
     )

@@ -6,13 +6,14 @@ from typing import Any
 
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.assembly import scheme_name
-from torch_offshell.evolution.grid_choice import accuracy_and_chooser
-from torch_offshell.evolution.schedule import default_dt
+from torch_offshell.evolution.control.grids import accuracy_and_chooser
+from torch_offshell.evolution.control.schedule import default_dt
 from torch_offshell.names import meaning, taken
+from torch_offshell.numerics.domain.domain import as_box
 from torch_offshell.numerics.formulas.formula import Formula
-from torch_offshell.numerics.spectral.grid import as_box
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import LAWS, default_law
+from torch_offshell.relativity.matter.matter import KINDS, implied_parameters
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.spacetimes.formulas import RANDOM_FIELD, parse_all
 from torch_offshell.study.settings.members import sobol_table
@@ -105,7 +106,8 @@ def _law(study: Study, source: Source, parameters: set[str], used: set[str]) -> 
     """Return the law of a study that names none. A rate or a formula is one of `decay`."""
     if study.law_h or study.law_m or LAWS["decay"].defaults.keys() & (parameters | used):
         return "decay"
-    has_matter = study.scalars or "rho" in study.initial or {"Lambda", "w"} & parameters
+    switches = {name for kind in KINDS.values() for name in kind.parameters[:1]}
+    has_matter = study.scalars or implied_parameters(study.initial) or switches & parameters
     is_exact = source.spacetime and source.spacetime.is_exact and not study.initial
     return default_law(bool(has_matter), bool(is_exact))
 
@@ -121,7 +123,8 @@ def _defaults(study: Study, of_data: Lists) -> Defaults:
     """Return the parameters of the matter, the data, the law and the gauge. None means absent."""
     gauges = (SLICINGS.get(study.slicing or ""), SHIFTS.get(study.shift or ""))
     single = {name: value for gauge in gauges if gauge for name, value in gauge.parameters.items()}
-    of_matter = {"Lambda": None, "w": 0.0 if "rho" in study.initial else None}
+    switches = (kind.parameters[0] for kind in KINDS.values() if kind.parameters)
+    of_matter = dict.fromkeys(switches) | implied_parameters(study.initial)
     given = {
         "noise": None,
         "seed": None,

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.evolution.batch import Indices
-from torch_offshell.evolution.inspection import periodicity_warnings
+from torch_offshell.evolution.initial.inspection import periodicity_warnings
+from torch_offshell.evolution.records import Indices
 from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
 from torch_offshell.io.slices.reading import read
-from torch_offshell.numerics.spectral.grid import Grid, Shape, as_box
-from torch_offshell.numerics.spectral.spectra import resample
+from torch_offshell.numerics.domain.domain import Domain, Shape, as_box
+from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.origin import Origin
 from torch_offshell.relativity.slices.slice import Slice, checked_slice, origin_of, to_state
@@ -91,25 +91,27 @@ class Source:
         """Return a file's grid. Built-in data and formulas can be evaluated on any."""
         return None if self.spacetime else self._file.n
 
-    def initial_state(self, study: Study, grid: Grid, values: Members, members: Indices) -> State:
+    def initial_state(
+        self, study: Study, domain: Domain, values: Members, members: Indices
+    ) -> State:
         """Return the fields of the members with these parameters, checked like a user's data."""
         matter, count = matter_of(study, values), len(members)
         if self.spacetime is not None:
             family = Family(self.spacetime, matter.values, study.direction)
-            base = family.state(grid, torch.arange(count, device=grid.device), np.zeros(count))
+            base = family.state(domain, torch.arange(count, device=domain.device), np.zeros(count))
         elif np.isin(values["slice"], np.arange(len(self._file))).all():
             chosen = self._file_state.packed[:, matter.values["slice"].long()]
-            base = State(self._file_state.layout, resample(chosen, grid.shape))
+            base = State(self._file_state.layout, resample(chosen, domain.shape))
         else:
             raise InputError(f"slice must be a whole number from 0 to {len(self._file) - 1}.")
         for field in set(base.layout.fields) - set(matter.slice_layout().fields):
             raise InputError(f"The data has the field {field.name}, which scalars leaves out.")
-        state = first_state(base, grid, matter, study.initial, is_guess=study.project)
+        state = first_state(base, domain, matter, study.initial, is_guess=study.project)
         for place, member in enumerate(members):
             arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
             own = matter.with_values({name: v[place] for name, v in matter.values.items()})
             try:
-                checked_slice(arrays, grid.box, own)
+                checked_slice(arrays, domain.box, own)
             except InputError as error:
                 raise InputError(
                     f"The initial data of member {member} is unusable: {error}"

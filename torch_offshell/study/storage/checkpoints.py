@@ -13,13 +13,12 @@ import numpy as np
 import torch
 
 from torch_offshell.errors import InputError
-from torch_offshell.evolution.batch import Batch
-from torch_offshell.evolution.termination import completed
+from torch_offshell.evolution.members import Batch, Members
 from torch_offshell.io import pictures
 from torch_offshell.io.files import FORMAT, replacing, require_format
 from torch_offshell.relativity.layout import Field, Layout
 from torch_offshell.study.settings.model import Study, validate
-from torch_offshell.study.storage import format_1
+from torch_offshell.study.storage import format_1, format_2
 from torch_offshell.study.storage.run_state import RunState
 
 
@@ -70,7 +69,7 @@ def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
 
     def put(name: str, batch: Batch) -> dict[str, Any]:
         arrays[name] = batch.state.numpy()
-        return vars(batch) | {"state": name}
+        return {"state": name, "step": batch.step, "members": batch.members.to_lists()}
 
     manifest = {
         "format": FORMAT,
@@ -78,11 +77,11 @@ def _to_arrays(study: Study, state: RunState) -> dict[str, Any]:
         "fields": state.layout.fields,
         "norms": list(state.norms),
         "spectra": list(state.spectra),
-        "fused": state.fused,
+        "compiles": state.compiles,
         "batches": [put(f"state_{i}", batch) for i, batch in enumerate(state.batches)],
         "before_last": {i: put(f"before_{i}", batch) for i, batch in state.before_last.items()},
     }
-    text = json.dumps(manifest, default=np.ndarray.tolist)
+    text = json.dumps(manifest)
     return arrays | {"manifest": np.frombuffer(text.encode(), dtype=np.uint8)}
 
 
@@ -103,28 +102,13 @@ def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
     if manifest["format"] == 1:
         manifest, arrays = format_1.migrate(manifest, arrays)
 
-    def batch(stored: dict[str, Any]) -> Batch:
-        return Batch(
-            members=np.array(stored["members"]),
-            state=torch.from_numpy(arrays[stored["state"]]),
-            step=stored["step"],
-            t=np.array(stored["t"]),
-            status=tuple(stored["status"]),
-            reason=tuple(stored["reason"]),
-            memory=completed({name: np.array(column) for name, column in stored["memory"].items()}),
-        )
+    if manifest["format"] <= 2:
+        manifest = format_2.migrate(manifest)
 
-    was_diluted = any(any(each["memory"].get("began_solved", ())) for each in manifest["batches"])
-    if (
-        was_diluted
-        and manifest["study"].get("correction") == "every-mode"
-        and manifest["study"]["method"] != ["free"]
-    ):
-        logging.getLogger("torch_offshell").warning(
-            "Release 0.2 added an expansion's dilution to this run's law, because its data was "
-            "solved. Any further steps follow the law %s to the letter.",
-            manifest["study"]["law"],
-        )
+    def batch(stored: dict[str, Any]) -> Batch:
+        state, lists = torch.from_numpy(arrays[stored["state"]]), stored["members"]
+        members = Members.new(np.array(lists["index"]), state.shape[-3:]).updated(lists)
+        return Batch(members, state, stored["step"])
 
     def table(group: str) -> dict[str, Any]:
         return {name: arrays[f"{group}_{index}"] for index, name in enumerate(manifest[group])}
@@ -135,6 +119,6 @@ def _from_arrays(arrays: dict[str, Any], path: Path) -> tuple[Study, RunState]:
         norms=table("norms"),
         spectra=table("spectra"),
         before_last={int(i): batch(stored) for i, stored in manifest["before_last"].items()},
-        fused=manifest.get("fused"),
+        compiles=manifest.get("compiles"),
         images=pictures.from_arrays(arrays),
     )

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torch_offshell.evolution.batch import Batch, Table
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.records import Table
 from torch_offshell.io.pictures import Pictures
 from torch_offshell.numerics.device import Array
 from torch_offshell.relativity.layout import Layout, State
@@ -22,7 +23,7 @@ class RunState:
         spectra: Those of each member's latest slice, (member, shell).
         before_last: For each chunk that has reached the end, its batch before the last leg.
         images: Planes of some members' fields.
-        fused: Whether the kernels have been compiled so far, if that is known.
+        compiles: Whether a GPU's kernels have been compiled so far, if that is known.
     """
 
     layout: Layout
@@ -31,7 +32,7 @@ class RunState:
     spectra: Table = field(default_factory=dict)
     before_last: dict[int, Batch] = field(default_factory=dict)
     images: Pictures = field(default_factory=dict)
-    fused: bool | None = None
+    compiles: bool | None = None
 
     @property
     def step(self) -> int:
@@ -50,7 +51,7 @@ class RunState:
         self.norms = {name: self._widened(self.norms.get(name), times) for name in columns}
 
     def _widened(self, old: Array | None, width: int) -> Array:
-        new = np.full((sum(len(b.members) for b in self.batches), width), np.nan)
+        new = np.full((sum(len(b.indices) for b in self.batches), width), np.nan)
         if old is not None:
             new[:, : old.shape[1]] = old
         return new
@@ -58,7 +59,7 @@ class RunState:
     def split(self, chunk: int, size: int) -> list[int]:
         """Cut a chunk into chunks of at most this size, and return their numbers."""
         whole, earlier = self.batches[chunk], self.before_last.get(chunk)
-        parts = [slice(start, start + size) for start in range(0, len(whole.members), size)]
+        parts = [slice(start, start + size) for start in range(0, len(whole.indices), size)]
         numbers = [chunk, *range(len(self.batches), len(self.batches) + len(parts) - 1)]
         self.batches += [whole] * (len(parts) - 1)
         for number, places in zip(numbers, parts, strict=True) if len(parts) > 1 else ():
@@ -72,8 +73,8 @@ class RunState:
         for name, rows in spectra.items():
             if name not in self.spectra or self.spectra[name].shape[1] < rows.shape[1]:
                 self.spectra[name] = self._widened(self.spectra.get(name), rows.shape[1])
-            self.spectra[name][batch.members] = np.nan
-            self.spectra[name][batch.members, : rows.shape[1]] = rows
+            self.spectra[name][batch.indices] = np.nan
+            self.spectra[name][batch.indices, : rows.shape[1]] = rows
 
     def take_back_last_leg(self) -> None:
         """Prepare for a later end.
@@ -84,10 +85,10 @@ class RunState:
         for chunk, batch in self.before_last.items():
             self.batches[chunk] = batch
             for column in self.norms.values():
-                column[batch.members, batch.step + 1 :] = np.nan
+                column[batch.indices, batch.step + 1 :] = np.nan
             self.images = {
                 (member, step): image
                 for (member, step), image in self.images.items()
-                if step <= batch.step or member not in batch.members
+                if step <= batch.step or member not in batch.indices
             }
         self.before_last = {}

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_offshell.evolution.batch import Batch
-from torch_offshell.evolution.mixed_grids import common_shape
-from torch_offshell.evolution.trust import with_doubts
+from torch_offshell.evolution.control.mixed_grids import common_shape
+from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.monitoring.trust import with_caveats
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
@@ -25,7 +25,7 @@ from torch_offshell.io.report.page import write_report
 from torch_offshell.io.results import Run, circumstances, outcomes
 from torch_offshell.io.slices.account import Account
 from torch_offshell.io.tensorboard import Boards, spread
-from torch_offshell.relativity.part import FINISHED, RUNNING
+from torch_offshell.relativity.parts import FINISHED, RUNNING
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.storage.run_state import RunState
 from torch_offshell.version import __version__
@@ -75,8 +75,8 @@ class RunWriter:
 
     def add_leg(self, batch: Batch, steps: slice, images: list[tuple[int, int]]) -> None:
         """Append what a leg has just added to the state."""
-        self._write(tables.append_norms, batch.members, steps)
-        self._add_to_boards(batch.members.tolist(), steps, images)
+        self._write(tables.append_norms, batch.indices, steps)
+        self._add_to_boards(batch.indices.tolist(), steps, images)
 
     def _add_to_boards(
         self, members: Iterable[int], steps: slice, images: list[tuple[int, int]]
@@ -96,12 +96,12 @@ class RunWriter:
         t_final = np.empty(count)
         for batch in self._state.batches:
             arrived = batch.step == self._plan.steps
-            status[batch.members] = [
-                FINISHED if s == RUNNING and arrived else s for s in batch.status
+            status[batch.indices] = [
+                FINISHED if s == RUNNING and arrived else s for s in batch.members.status
             ]
-            reason[batch.members], t_final[batch.members] = batch.reason, batch.t
+            reason[batch.indices], t_final[batch.indices] = batch.members.reason, batch.members.t
         run = self._run
-        reason[:] = with_doubts(reason.tolist(), run.t, run.norms, circumstances(run))
+        reason[:] = with_caveats(reason.tolist(), run.t, run.norms, circumstances(run))
         self._run.members.update(status=status, t_final=t_final, reason=reason)
         self._run.members.update(outcomes(self._run))
         self._write(tables.write_members)

@@ -1,0 +1,1 @@
+"""Inspecting a first slice, and solving its constraints."""

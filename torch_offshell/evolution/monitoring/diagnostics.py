@@ -1,0 +1,177 @@
+"""What is measured of each member after each step, and at each report time."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.evolution.members import MOST_ALARMS, Health
+from torch_offshell.evolution.monitoring.defect import defect
+from torch_offshell.evolution.monitoring.trust import BELIEVED
+from torch_offshell.evolution.records import Table
+from torch_offshell.names import names
+from torch_offshell.numerics.device import Array, to_host
+from torch_offshell.numerics.domain.derivatives import variation
+from torch_offshell.numerics.domain.domain import l2_norm, l_infinity, mean, mean_square
+from torch_offshell.numerics.domain.tails import Tails, beyond
+from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.schemes.scheme import Scheme
+from torch_offshell.observables.columns import Columns
+from torch_offshell.observables.observable import Probe
+from torch_offshell.observables.violation import mean_squares
+from torch_offshell.relativity.methods.method import Method
+from torch_offshell.relativity.scales import Scales
+from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.system import System
+from torch_offshell.relativity.tensors import SLOTS
+
+RECORDED = names("diagnostic")
+"""The first columns of a record, which docs/files.md defines. NaN marks what does not apply."""
+
+
+class Report(NamedTuple):
+    """A slice's `row` of the record, but for the steps' effort, and its `Members.tails`."""
+
+    row: Table
+    tails: Array
+
+
+class Monitor:
+    """Measures stages, with one synchronisation each."""
+
+    def __init__(
+        self,
+        system: System,
+        method: Method,
+        scheme: Scheme,
+        own: Columns,
+        knows_error: bool,
+        accuracy: float | None,
+    ) -> None:
+        self._system, self._method, self._scheme, self._observables = system, method, scheme, own
+        self._exact, self._accuracy = system.exact if knows_error else None, accuracy
+        band, domain = system.band, system.domain
+        self._tails = Tails(band)
+        # Only modes beyond the band show whether the data went on there.
+        spare = (domain.shape[axis] // 2 - band.highest[axis] for axis in domain.varying)
+        self._has_margin = domain.kind == "torus" and min(spare, default=0) > 1
+        phases = (k * x for k, x in zip(band.largest_wave_numbers, domain.coordinates, strict=True))
+        self._roughest = reduce(torch.add, phases).cos()
+
+    def measure(
+        self, stage: Stage, law_step_rate: Array | None = None, removed: Array | None = None
+    ) -> tuple[Health, Report | None]:
+        """Return the health, for which the law is probed unless its step rate is known.
+
+        A report is made if it is known what the filter `removed` from the first slices.
+        """
+        parts = self._parts(stage, law_step_rate is None, removed is not None)
+        host = to_host(torch.cat(parts))
+        health, alarms, of_law, *others = np.split(host, np.cumsum([len(p) for p in parts[:-1]]))
+        levels = np.zeros((stage.count, MOST_ALARMS))
+        levels[:, : len(alarms)] = alarms.T
+        found = Health(*health, of_law[0] if law_step_rate is None else law_step_rate, levels)  # type: ignore[call-arg]
+        return found, None if removed is None else self._report(stage, removed, *others)
+
+    @repeated
+    def _parts(self, stage: Stage, probes_law: bool, reports: bool) -> list[Tensor]:
+        """Return tensors (row, member): the health, the alarms, the law's, and the report's."""
+        at, nothing = Probe(stage), stage.t.new_zeros(0, stage.count)
+        squares, curvature, local = at.once(mean_squares), stage.curvature, stage.curvature.local
+        minors = torch.minimum(curvature.g[SLOTS[0][0]], local.inverse[SLOTS[2][2]])
+        health = [
+            (squares.h + squares.m.abs()).sqrt(),
+            squares.worst,
+            squares.curvature,
+            stage.lowest_k_squared,
+            (stage.alpha * local.trace_K).flatten(1).amax(1),
+            *local.det.flatten(1).aminmax(dim=1),
+            minors.flatten(1).amin(1),
+            stage.volume.flatten(),
+            self._step_rate(stage),
+        ]
+        alarms = [
+            level for part in self._system.parts for level in part.alarm_levels(stage).values()
+        ]
+        parts = [torch.stack(health), torch.stack(alarms) if alarms else nothing]
+        parts.append(self._law_step_rate(stage)[None] if probes_law else nothing)
+        if reports:
+            C, law = stage.constraints, self._method.law
+            inside = self._system.band.filter(C)
+            pairs = (
+                (C, C),
+                (inside, inside),
+                (outside := C - inside, outside),
+                (C, law.rates(C, stage)),
+            )
+            parts.append(
+                torch.cat([torch.linalg.vecdot(a.flatten(2), b.flatten(2)) for a, b in pairs])
+            )
+            tails = self._tails(variation(stage.packed)) / Scales(stage, self._accuracy).variations
+            parts.append(tails.amax(2).flatten(0, 1))
+            parts.append(torch.stack([*self._observables.measure(at).values()]))
+        return parts
+
+    def _report(
+        self, stage: Stage, removed: Array, products: Array, tails: Array, observed: Array
+    ) -> Report:
+        row = dict(zip(self._observables.measured, observed, strict=True))
+        by_part = products.reshape(4, 4, -1) / stage.domain.points
+        for which, (*squares, growth) in (("h", by_part[:, 0]), ("m", by_part[:, 1:].sum(1))):
+            row |= {
+                f"{part}_{which}": np.sqrt(s)
+                for part, s in zip(("l2", "inside", "outside"), squares, strict=True)
+            }
+            row[f"law_rate_{which}"] = growth / np.where(squares[0], squares[0], 1)
+        lacking = beyond(tails[::2], tails[1::2]).max(axis=0)
+        if (is_suspect := (lacking > (self._accuracy or BELIEVED)) & self._has_margin).any():
+            measured = np.maximum(to_host(defect(stage, self._accuracy)), removed)
+            lacking = np.where(is_suspect, np.fmin(lacking, measured), lacking)
+        row |= {"unresolved": lacking, "error": self._error(stage)}
+        return Report(row, tails.T.reshape(-1, 3, 2))
+
+    def removed(self, stage: Stage, unfiltered: Tensor) -> Array:
+        """Return the share of a field's variation that the filter took from the first slices."""
+        lost = mean_square(unfiltered - stage.stored.packed).sqrt()
+        return to_host((lost / Scales(stage, self._accuracy).variations).amax(0))
+
+    def _error(self, stage: Stage) -> Array:
+        if self._exact is None:
+            return np.full(stage.count, np.nan)
+        exact = self._exact(stage.domain, stage.members.indices, stage.times)
+        return to_host(l_infinity(stage.curvature.g - exact["g"]))
+
+    def _step_rate(self, stage: Stage) -> Tensor:
+        """Waves must be stable, and what changes in place must be followed accurately."""
+        rate = stage.curvature.local.K_squared.abs().sqrt() * stage.alpha.abs()
+        for part in self._system.parts:
+            if (own := stage.frequency(part)) is not None:
+                rate = rate.maximum(own)
+        of_waves = stage.top_frequency / self._scheme.courant_limit
+        return of_waves.maximum(rate.flatten(1).amax(1) / self._scheme.rate_limit)
+
+    def _law_step_rate(self, stage: Stage) -> Tensor:
+        """Its response to a uniform change must be accurate; that to the highest mode, stable."""
+        C, law, scheme = stage.constraints, self._method.law, self._scheme
+        if not self._method.imposes_law:
+            return C.new_zeros(C.shape[1])
+        size = (1e-3 * l2_norm(C)).clamp_min(1e-100).view(-1, 1, 1, 1)
+        base = law.rates(C, stage)
+        probes = (size, scheme.rate_limit), (size * self._roughest, scheme.courant_limit)
+        rates = (l_infinity((law.rates(C + p, stage) - base) / size) / limit for p, limit in probes)
+        return torch.maximum(*rates)
+
+
+def is_flat(stage: Stage) -> Array:
+    """Return 1 where the spacetime's curvature is nothing beside the slice's, or the box's."""
+    if stage.system.kinds:
+        return np.zeros(stage.count)
+    at = Probe(stage)
+    squares, weyl = (
+        mean_squares(at),
+        mean(at["electric_weyl_squared"] + at["magnetic_weyl_squared"]),
+    )
+    negligible = 0.02 * squares.terms_of_h.sqrt() + 1e-7 * stage.lowest_k_squared
+    return to_host((weyl + squares.h + squares.m).sqrt() <= negligible)

@@ -1,0 +1,43 @@
+"""The solver's effort between two report times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torch_offshell.evolution.records import Record, Table
+from torch_offshell.numerics.device import Array, to_host
+from torch_offshell.numerics.solvers.implicit import SolveReport
+
+
+@dataclass(frozen=True)
+class Effort(Record):
+    """The number of solves and of their iterations, and the worst residual and obstruction."""
+
+    solves: Array
+    iterations: Array
+    residual: Array
+    obstruction: Array
+
+    @classmethod
+    def none(cls, count: int) -> "Effort":
+        """Return the totals of no solves."""
+        return cls(*np.zeros((4, count)))
+
+    def plus(self, reports: list[SolveReport]) -> "Effort":
+        """Return the totals with these solves."""
+        worst = self.obstruction
+        if obstructions := [r.obstruction for r in reports if r.obstruction is not None]:
+            worst = np.maximum(worst, to_host(torch.stack(obstructions).amax(0)))
+        iterations = self.iterations + sum(report.iterations for report in reports)
+        residual = np.max([self.residual, *(report.residual for report in reports)], axis=0)
+        return Effort(self.solves + len(reports), iterations, residual, worst)
+
+    def columns(self) -> Table:
+        """Return its part of a row, with the mean iterations a solve."""
+        iterations = self.iterations / np.maximum(self.solves, 1)
+        return {
+            "iterations": iterations,
+            "residual": self.residual,
+            "obstruction": self.obstruction,
+        }

@@ -1,0 +1,1 @@
+"""The space on which fields live: its axes, derivatives, filter and spectra."""

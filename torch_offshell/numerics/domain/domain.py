@@ -1,0 +1,137 @@
+"""Space as three axes, with its derivatives and its means."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cache, cached_property
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_offshell.errors import InputError, require_positive
+from torch_offshell.numerics.domain.axes import Axis, FourierAxis
+from torch_offshell.numerics.domain.derivatives import Derivatives, Term
+from torch_offshell.numerics.domain.native import lines
+from torch_offshell.numerics.domain.native.derivatives import NativeDerivatives
+
+Shape = tuple[int, int, int]
+Box = tuple[float, float, float]
+
+SPACE = (-3, -2, -1)
+"""The grid's dimensions of any field."""
+
+_SAMPLES = 1024
+
+
+def as_shape(n: int | Sequence[int]) -> Shape:
+    """Read one count of points, or one for each axis."""
+    counts = np.ravel(np.array(n, dtype=object)).tolist()
+    if len(counts) not in (1, 3) or not all(isinstance(c, Integral) and int(c) > 0 for c in counts):
+        raise InputError(f"n must be one whole number above zero, or three, but it is {n}.")
+    nx, ny, nz = (int(count) for count in counts * (3 // len(counts)))
+    return nx, ny, nz
+
+
+def as_box(box: float | Sequence[float]) -> Box:
+    """Read one period, or one for each axis."""
+    periods = np.ravel(box)
+    if len(periods) not in (1, 3) or periods.dtype.kind not in "iuf":
+        raise InputError(f"box must be one length or three, but it is {box}.")
+    x, y, z = (float(period) for period in np.broadcast_to(periods, 3))
+    for period in (x, y, z):
+        require_positive("box", period)
+    return x, y, z
+
+
+def along_axis(values: Tensor, axis: int) -> Tensor:
+    """Shape a vector so that it broadcasts along one of the three last dimensions."""
+    return values.reshape([-1 if other == axis else 1 for other in range(3)])
+
+
+class Domain:
+    """Three axes, on which fields have the shape (..., nx, ny, nz). This one is a torus.
+
+    If `native`, transforms along lines use compiled code wherever it can serve.
+
+    Attributes:
+        varying: The numbers of the axes that have more than one node.
+    """
+
+    kind = "torus"
+
+    def __init__(
+        self,
+        n: int | Sequence[int],
+        box: float | Sequence[float] = 2 * math.pi,
+        device: torch.device | str = "cpu",
+        native: bool = False,
+    ) -> None:
+        self.shape, self.box, self.device = as_shape(n), as_box(box), torch.device(device)
+        self.axes = self._axes()
+        self.points = math.prod(self.shape)
+        self.varying = [axis for axis in range(3) if self.shape[axis] > 1]
+        self.coordinates = tuple(along_axis(axis.nodes, i) for i, axis in enumerate(self.axes))
+        is_dense = bool(self.varying) and all(self.axes[i].matrix is not None for i in self.varying)
+        self.native = native and is_dense and self.device.type == "cpu" and lines.is_available()
+        self._derivatives = (NativeDerivatives if self.native else Derivatives)(self.axes)
+
+    def _axes(self) -> list[Axis]:
+        axis = cache(FourierAxis)  # They are often alike.
+        return [axis(n, side, self.device) for n, side in zip(self.shape, self.box, strict=True)]
+
+    def arange(self, start: int, stop: int) -> Tensor:
+        """Return start, ..., stop - 1 in float64 on the device."""
+        return torch.arange(start, stop, dtype=torch.float64, device=self.device)
+
+    def identity(self, size: int) -> Tensor:
+        """Return a unit matrix in float64 on the device."""
+        return torch.eye(size, dtype=torch.float64, device=self.device)
+
+    def sample(self, fields: Tensor) -> Tensor:
+        """Return a view (..., point) of up to 1024 points, which are spread over every axis."""
+        return fields.flatten(-3)[..., :: self._sample_spacing]
+
+    @cached_property
+    def _sample_spacing(self) -> int:
+        spacings = itertools.count(-(-self.points // _SAMPLES))
+        return next(spacing for spacing in spacings if math.gcd(spacing, self.points) == 1)
+
+    def gradient(self, field: Tensor, centred: bool = False) -> Tensor:
+        """Return ∂_a field, with the new index first. If `centred`, that of its `variation`."""
+        return self._derivatives.gradient(field, centred)
+
+    def add_divergence_(self, target: Tensor, flux: Tensor) -> Tensor:
+        """Add ∂_a flux[a] to the contiguous `target` in place, and return it."""
+        return self._derivatives.add_divergence_(target, flux)
+
+    def divergence(self, flux: Tensor) -> Tensor:
+        """Return ∂_a flux[a]."""
+        return self.add_divergence_(flux.new_zeros(flux.shape[1:]), flux)
+
+    def sum_terms(self, terms: tuple[Term, ...], gradient: Tensor) -> Tensor:
+        """Return sums of the derivatives of a gradient's components, as the terms ask."""
+        return self._derivatives.sum_terms(terms, gradient)
+
+
+def l2_norm(fields: Tensor) -> Tensor:
+    """Return sqrt(Σ f² / points) for each member of (component, member, nx, ny, nz)."""
+    each = torch.linalg.vector_norm(fields.flatten(2), dim=2)
+    return torch.linalg.vector_norm(each, dim=0) / math.sqrt(math.prod(fields.shape[2:]))
+
+
+def mean(fields: Tensor) -> Tensor:
+    """Average over the grid."""
+    return fields.mean(SPACE)
+
+
+def mean_square(fields: Tensor) -> Tensor:
+    """Average the square over the grid, in one pass."""
+    flat = fields.flatten(-3)
+    return torch.linalg.vector_norm(flat, dim=-1).square() / flat.shape[-1]
+
+
+def l_infinity(fields: Tensor) -> Tensor:
+    """Return each member's largest magnitude in (component, member, nx, ny, nz)."""
+    return fields.abs().amax((0, *SPACE))

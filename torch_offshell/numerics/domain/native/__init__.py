@@ -1,0 +1,1 @@
+"""The derivatives and the band's transforms as compiled passes along lines."""

@@ -1,1 +1,0 @@
-"""Periodic grids, derivatives and bands of Fourier modes."""

@@ -1,0 +1,1 @@
+"""The elliptic solver of a torus, with its uniform modes."""
