@@ -1,6 +1,7 @@
 """The manual's examples, the public API and the layout."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shlex
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -20,7 +22,7 @@ from torch_offshell.study.settings.model import KEYS
 from torch_offshell.study.settings.table import read_table
 
 LAYERS = "__init__ __main__ cli study io evolution observables spacetimes relativity numerics"
-LAYERS = [*LAYERS.split(), "registry", "locks", "process", "version", "errors"]
+LAYERS = [*LAYERS.split(), "registry", "names", "locks", "process", "version", "errors"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -116,13 +118,68 @@ def test_an_upward_import_would_be_seen_in_a_subfolder(line, layer):
     assert list(upward_imports(Path())) == [("bad.py", layer)]
 
 
-def test_the_manuals_gauge_and_observable_are_one_file_each_and_run_through_a_study():
-    package = shutil.copytree(ROOT / "torch_offshell", Path("torch_offshell"))
+def import_circle(package):
+    """Return a circle of files that import each other, if need be only for types, or None."""
+    files = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                graph[name] |= {
+                    node.module,
+                    *(f"{node.module}.{a.name}" for a in node.names),
+                } & files.keys()
+            elif isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & files.keys()
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert import_circle(ROOT / "torch_offshell") is None
+    Path("package").mkdir()
+    Path("package/a.py").write_text("from package import b")
+    Path("package/b.py").write_text("if TYPE_CHECKING:\n    from package.a import A")
+    assert set(import_circle(Path("package"))) == {"package.a", "package.b"}
+
+
+def run_with_the_manuals_files(*arguments):
+    package = shutil.copytree(ROOT / "torch_offshell", Path("torch_offshell"), dirs_exist_ok=True)
     for code in blocks("docs/extending.md", "python"):
         (package / re.match(r"# torch_offshell/(\S+)", code)[1]).write_text(code, encoding="utf-8")
+    return subprocess.run(
+        [sys.executable, *arguments], check=True, capture_output=True, text=True
+    ).stdout
+
+
+MAXWELL = """
+import torch_offshell as offshell
+offshell.run("light.toml", out="run", t_end=0.5, snapshots=0.25)
+run = offshell.resume("run", t_end=1)
+print(offshell.measure(offshell.read_slice("run/final.h5"), "2e6 * mean(ez * cos(x))")[0].item())
+"""
+
+
+def test_the_manuals_maxwell_field_is_one_file_and_runs_through_a_study():
+    Path("light.toml").write_text(blocks("docs/extending.md", "toml")[0])
+    last = float(run_with_the_manuals_files("-c", MAXWELL))
+    run = offshell.load_run("run")
+    assert (set(run.status), set(run.members["reason"])) == ({"finished"}, {""})
+    # Light is conformally invariant: sqrt(g) E^a oscillates in conformal time. Here a² = 1 + 2 t.
+    assert run.norms["wave"][0] == pytest.approx(np.cos(np.sqrt(1 + 2 * run.t) - 1), abs=1e-6)
+    assert last == pytest.approx(run.members["wave"][0])
+    # The strong wave stays on the constraints only if its stress-energy is conserved.
+    assert run.members["method"][1] == "free" and run.norms["relative_h"][1].max() < 1e-6
+
+
+def test_the_manuals_gauge_and_observable_are_one_file_each_and_run_through_a_study():
     (line,) = blocks("docs/extending.md", "sh")[0].splitlines()
-    command = [sys.executable, "-m", "torch_offshell", *shlex.split(line)[1:], "--out", "run"]
-    subprocess.run(command, check=True, capture_output=True)
+    run_with_the_manuals_files("-m", "torch_offshell", *shlex.split(line)[1:], "--out", "run")
     run, final = offshell.load_run("run"), offshell.read_slice("run/final.h5", device="cpu")
     assert run.parameters["power"].tolist() == [0.5, 1]
     det = final.g.permute(0, 3, 4, 5, 1, 2).det()

@@ -11,7 +11,9 @@ from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.observables.observable import OBSERVABLES, Probe
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import LAWS
+from torch_offshell.relativity.matter.matter import KINDS
 from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.stage import Stage
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.bundled import bundled_studies
 from torch_offshell.study.settings.values import parse_values
@@ -20,12 +22,34 @@ CHOICES = {"method": METHODS, "slicing": SLICINGS, "shift": SHIFTS}
 
 
 @pytest.mark.parametrize(("key", "name"), [(k, name) for k in CHOICES for name in CHOICES[k]])
-def test_every_method_and_gauge_keeps_a_solution_on_the_constraint_surface(key, name):
+def test_every_method_and_gauge_evolves_a_solution_along_the_constraint_surface(key, name):
     data = offshell.initial_data("gowdy-expanding")
     result = offshell.evolve(data, t_end=0.004, dt=0.002, **{key: name.upper()})
     assert result.status == ("finished",)
     assert max(result.norms["relative_h"].max(), result.norms["relative_m"].max()) < 1e-6
-    assert (result.final.K - data.K).abs().max() > 1e-4
+    # No gauge changes the rate at which the volume grows, ⟨α K⟩, by much in so short a time.
+    rate = offshell.measure(result.final, "-mean(alpha * trace_K) / 3").item()
+    assert abs(rate) > 0.01 and result.norms["efolds"][0, -1] == pytest.approx(
+        0.004 * rate, rel=0.1
+    )
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_of_matter_conserves_its_stress_energy(name):
+    """Otherwise the constraints would not stay solved."""
+    kind = KINDS[name]
+    switched = (
+        {"potential": "phi^2"} if name == "scalars" else {"parameters": {kind.parameters[0]: 0.3}}
+    )
+    matter = offshell.Matter(**switched)
+    initial = {
+        part: f"0.2 + 0.05 * cos(x + {i})" for i, part in enumerate(matter.layout().components)
+    }
+    data = offshell.initial_data("flat", n=(32, 1, 1), matter=matter, initial=initial)
+    solved = offshell.project(data, remove_momentum=True).slice
+    result = offshell.evolve(solved, t_end=0.2, dt=0.02, method="free", slicing="harmonic")
+    assert result.norms["efolds"][0, -1] > 0.02
+    assert max(result.norms["relative_h"].max(), result.norms["relative_m"].max()) < 1e-6
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -70,7 +94,7 @@ def test_every_observable_has_its_shape_and_a_gradient(name):
     stage = stage_of(offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3, **options))
     packed = stage.packed.requires_grad_()
     members = stage.members._replace(first_volume=torch.ones(2, 1, 1, 1))
-    value = Probe(stage.system.stage(packed, members))[name]
+    value = Probe(Stage(stage.system, packed, members))[name]
     assert value.shape[: OBSERVABLES[name].rank + 1] == (3,) * OBSERVABLES[name].rank + (2,)
     assert value.shape[-3:] in ((1, 1, 1), (6, 7, 8))
     (gradient,) = torch.autograd.grad(value.square().sum(), packed)

@@ -121,7 +121,7 @@ def test_a_law_a_gauge_and_a_gradient():
 
 def test_a_study_keeps_its_defaults_files_and_columns():
     run = offshell.run(data="gauge-wave", t_end=0.04, snapshots=0.04, out="run")
-    wanted = {"method": ["discrete"], "law": "decay", "slicing": "harmonic", "shift": "zero"}
+    wanted = {"method": ["discrete"], "law": "dilution", "slicing": "harmonic", "shift": "zero"}
     wanted |= {"n": [40, 1, 1], "dt": 0.04, "filter": 2, "project": False, "tolerance": 1e-6}
     wanted |= {"amplitude": [0.1], "rate": [0.4], "preconditioner": "fourier"}
     assert {key: run.settings[key] for key in wanted} == wanted

@@ -14,8 +14,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torch_offshell as offshell
-from torch_offshell.numerics.domain import lines
-from torch_offshell.numerics.kernels import compiler, kernel
+from torch_offshell.numerics.domain.native import lines
+from torch_offshell.numerics.kernels import kernel
 
 from .common import expect, header, row
 
@@ -25,24 +25,21 @@ _CAPABILITY = 80
 _NO_LAUNCH = {"new_empty", "empty", "empty_like", "_unsafe_view", "lift_fresh", "detach"}
 
 
-class _Compiler:
-    """Stands in for `fuse`. It notes each program with its arguments, and counts its launches."""
+class _Launcher:
+    """Stands in for a kernel's call. It notes each program with its arguments, and counts launches."""
 
     def __init__(self) -> None:
-        self.programs: list[tuple[Any, list[torch.Tensor]]] = []
+        self.programs: dict[object, tuple[Any, list[torch.Tensor]]] = {}
         self.counts: Counter[str] = Counter()
 
-    def __call__(self, program: Any, fields: list[torch.Tensor], patterns: list[str]) -> Any:
-        shapes = map(compiler.example_shape, fields, patterns)
-        arguments = [field.new_empty(shape) for field, shape in zip(fields, shapes, strict=True)]
-        self.programs.append((program, arguments))
+    def __call__(self, program: Any, arguments: list[torch.Tensor], *sizes: int) -> Any:
+        def run(*tensors: torch.Tensor) -> Any:
+            return program._eager(tensors[0].new_empty(()).expand(sizes[:2]), sizes[2], *tensors)
 
-        def launch(*tensors: torch.Tensor) -> Any:
-            self.counts["launches"] += 1
-            with _disable_current_modes():
-                return program(*tensors)
-
-        return launch
+        self.programs.setdefault(program, (run, arguments))
+        self.counts["launches"] += 1
+        with _disable_current_modes():
+            return run(*arguments)
 
 
 def _use_every_kernel() -> None:
@@ -92,7 +89,7 @@ def _triton_source(program: Any, arguments: list[torch.Tensor]) -> str:
         module.recompile()
         fields = [torch.empty(e.shape, dtype=e.dtype, device="cuda:0") for e in example]
         module = make_fx(module)(*fields)
-        for context in (config.patch(compiler._OPTIONS), V.set_fake_mode(fake), DebugContext()):
+        for context in (config.patch(compile_threads=1), V.set_fake_mode(fake), DebugContext()):
             stack.enter_context(context)
         graph = GraphLowering(module, fields)
         stack.enter_context(V.set_graph_handler(graph))
@@ -153,8 +150,10 @@ def _counts(counts: Counter[str], method: str, steps: int) -> Counter[str]:
 def gpu() -> Iterator[str]:
     """Compile every kernel's Triton code for an A100, and count a step's launches and reads."""
     yield header("Method", "Launches a step", "Reads a step")
+    noted = _Launcher()
     with (
-        mock.patch.object(kernel, "fuse", _Compiler()) as noted,
+        mock.patch.object(kernel._Program, "__call__", lambda *arguments: noted(*arguments)),
+        mock.patch("torch_offshell.evolution.stepper._REPLAYED_POINTS", 0),
         mock.patch.object(lines, "is_available", return_value=False),
     ):
         for method in _METHODS:
@@ -165,7 +164,7 @@ def gpu() -> Iterator[str]:
         expect(False, "the kernels compile for a GPU: install the CUDA build of PyTorch to see")
         return
     with tempfile.TemporaryDirectory() as folder:
-        sources = [_triton_source(*each) for each in noted.programs]
+        sources = [_triton_source(*each) for each in noted.programs.values()]
         sizes = [list(_compile_for_card(source, Path(folder))) for source in sources]
     expect(sizes and all(sizes), "every kernel has Triton code that compiles")
     yield f"\n{len(sizes)} kernels gave {sum(map(len, sizes))} Triton functions, which all compile."

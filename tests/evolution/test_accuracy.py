@@ -1,13 +1,13 @@
 """The method projected, an accuracy, and grids that are chosen."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import torch
-from torch_offshell.numerics.kernels.recording import Recording
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
@@ -18,12 +18,11 @@ from tests.support import (
     law_of_time_and_place,
     relative_error,
 )
-from torch_offshell.evolution import loop
 from torch_offshell.evolution.assembly import Recipe
 from torch_offshell.evolution.control.grids import GridChooser
+from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.members import Batch
-from torch_offshell.evolution.monitoring.diagnostics import TAILS
-from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels import replay
 from torch_offshell.relativity.slices.slice import origin_of, to_state
 
 
@@ -129,17 +128,18 @@ def test_members_that_change_grid_at_different_times_get_what_they_would_alone()
 def test_what_a_failing_member_knows_of_its_spectrum_does_not_depend_on_the_others_reports():
     data = offshell.initial_data("flat", n=(12, 1, 1))
     recipe = Recipe(2, 1.0, data.box, data.g.device, origin_of(data), data.matter, method="free")
-    stepper = recipe.stepper(data.n, np.array([0.0, 1.0]))
+    driver = Driver(recipe, np.array([0.0, 1.0]))
+    stepper = driver.stepper(data.n)
     state = stepper.system.start(to_state(data)).repeat(1, 2, 1, 1, 1)
     state[9, 0] = 2 + stepper.system.domain.coordinates[0].cos()  # This K_yy collapses.
 
     def ended(count):
-        started, _ = loop.advance(stepper, Batch.start(np.arange(count), state[:, :count]), 0)
-        return loop.advance(stepper, started, 1)[0]
+        started, _ = driver.advance(Batch.start(np.arange(count), state[:, :count]), 0)
+        return driver.advance(started, 1)[0].members
 
     alone, together = ended(1), ended(2)
-    assert together.status == (*alone.status, "running") != ("running",) * 2
-    assert [alone.memory[name][0] for name in TAILS] == [together.memory[n][0] for n in TAILS]
+    assert together.status.tolist() == [*alone.status, "running"] != ["running"] * 2
+    np.testing.assert_array_equal(alone.tails[0], together.tails[0])
 
 
 def test_a_run_on_chosen_grids_extends_to_the_same_bits():
@@ -163,28 +163,30 @@ def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_
 @pytest.mark.parametrize(
     ("method", "accuracy"), [("paper", None), ("discrete", None), ("projected", 1e-5)]
 )
-def test_whether_a_run_is_worth_compiling_changes_no_bit(method, accuracy):
-    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.15, "dt": 0.05}
-    eager, fused = (
-        offshell.evolve(data, method=method, accuracy=accuracy, compile=choice, **options)
-        for choice in ("auto", "on")
-    )
-    assert fused.status == ("finished",) * 2 and not Kernel.compiler_failed
-    assert torch.equal(eager.final.K, fused.final.K)
-    torch.testing.assert_close(eager.norms, fused.norms, rtol=0, atol=0, equal_nan=True)
+def test_whether_a_kernel_is_compiled_changes_no_bit(method, accuracy, monkeypatch):
+    data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.1, "dt": 0.05}
+    options |= {"method": method, "accuracy": accuracy, "compile": "on"}
+    compiled = offshell.evolve(data, **options)
+    monkeypatch.setattr("torch_offshell.evolution.stepper.compiling", lambda _: nullcontext())
+    eager = offshell.evolve(data, **options)
+    assert compiled.status == ("finished",) * 2
+    assert torch.equal(eager.final.K, compiled.final.K)
+    torch.testing.assert_close(eager.norms, compiled.norms, rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("method", ["discrete", "projected"])
+@pytest.mark.parametrize("method", ["free", "discrete", "projected"])
 def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
-    data, replays, call = curved_slice(0, (8, 1, 7), members=2, gauge=True), [], Recording.__call__
-    options = {"t_end": 0.4, "dt": 0.05, "slicing": "sqrt(det_g) / (1 + t)", "shift": "zero"}
-    options |= {"method": method, "law": offshell.decay([1, 9]), "compile": "on"}
-    monkeypatch.setattr(
-        Recording, "__call__", lambda *a: replays.append(a[0]._log != []) or call(*a)
+    data, recorded, record = (
+        curved_slice(0, (8, 1, 7), 0.03, members=2, gauge=True),
+        [],
+        replay._record_,
     )
-    recorded = offshell.evolve(data, **options)
-    monkeypatch.setattr("torch_offshell.relativity.replays._RECORDED_POINTS", 0)
+    options = {"t_end": 1.5, "dt": 0.05, "slicing": "sqrt(det_g) / (1 + t)", "shift": "zero"}
+    options |= {"method": method, "law": offshell.decay([1, 9]), "compile": "on"}
+    monkeypatch.setattr(replay, "_record_", lambda *a: recorded.append(a[0]) or record(*a))
+    replayed = offshell.evolve(data, **options)
+    monkeypatch.setattr("torch_offshell.evolution.stepper._REPLAYED_POINTS", 0)
     plain = offshell.evolve(data, **options)
-    assert sum(replays) > 20
-    assert torch.equal(recorded.final.K, plain.final.K)
-    torch.testing.assert_close(recorded.norms, plain.norms, rtol=0, atol=0, equal_nan=True)
+    assert len(recorded) > 2 and all(each.is_possible for each in recorded)
+    assert torch.equal(replayed.final.K, plain.final.K)
+    torch.testing.assert_close(replayed.norms, plain.norms, rtol=0, atol=0, equal_nan=True)

@@ -4,14 +4,15 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import curved_slice, relative_error
-from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.fourier_band import FourierBand
 from torch_offshell.numerics.solvers import gmres
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.relativity.correction import correction, unknowns
+from torch_offshell.relativity.correction.torus import solver, unknowns
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import Law
 from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import System
 
 
@@ -20,17 +21,16 @@ from torch_offshell.relativity.system import System
 def test_a_stage_runs_on_a_device_that_holds_no_data(method, n, monkeypatch):
     """Meta tensors refuse to mix with the CPU's and to be read, but for the reads patched here."""
     rng = np.random.default_rng(0)
-    for module in (gmres, correction, unknowns):
+    for module in (gmres, solver, unknowns):
         monkeypatch.setattr(module, "to_host", lambda tensor: 1 + rng.random(tensor.shape))
     system = System(
-        Band(Domain(n, device="meta"), 2),
+        FourierBand(Domain(n, device="meta"), 2),
         slicing=SLICINGS["harmonic"],
         shift=SHIFTS["fixed"],
-        law=Law(offshell.decay([1, 2]), None, True),
         solver=Solver(max_iterations=3),
     )
     state = torch.empty(16, 2, *n, dtype=torch.float64, device="meta")
-    rates = METHODS[method].slope(Stage(system, state)).rates
+    rates = METHODS[method](Law(offshell.decay([1, 2]))).slope(Stage(system, state)).rates
     assert (rates.device.type, rates.dtype, rates.shape) == ("meta", torch.float64, state.shape)
 
 

@@ -5,7 +5,7 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import constraints_of, fitted_order, relative_error
-from torch_offshell.evolution.control.schedule import report_times, should_compile
+from torch_offshell.evolution.control.schedule import compile_choice, report_times
 from torch_offshell.relativity.methods.method import METHODS
 
 
@@ -124,7 +124,8 @@ def test_the_last_step_lands_on_the_end():
     assert report_times(0.1, 0).tolist() == [0]
 
 
-def test_only_a_long_run_is_compiled():
-    chunks = [(METHODS["free"], 8000), (METHODS["paper"], 8000)]
-    assert should_compile("auto", chunks, 4 * 300)
-    assert not should_compile("auto", chunks, 4 * 100)
+def test_a_gpu_compiles_only_a_long_run():
+    choices = [
+        compile_choice("auto", device, work) for device in ("cpu", "cuda") for work in (1e6, 1e10)
+    ]
+    assert choices == ["auto", "auto", "auto", "on"]

@@ -11,6 +11,7 @@ from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.stage import Stage
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,7 @@ def test_the_einstein_equations_put_through_it_give_the_tuned_correction():
     stage = stage_of(data, "geodesic", "zero", solver=Solver(1e-10))
 
     def at(fields):
-        return stage.system.stage(fields.transpose(0, 1).contiguous())
+        return Stage(stage.system, fields.transpose(0, 1).contiguous())
 
     def directions(fields, u):
         operator, u = LinearisedConstraints(at(fields)), u.transpose(0, 1).contiguous()
@@ -64,5 +65,5 @@ def test_the_einstein_equations_put_through_it_give_the_tuned_correction():
     )
     fields = stage.packed.transpose(0, 1).contiguous()
     general, _ = theory.rates(fields, theory.round_off(fields, 0.04), Extrapolator(), 200)
-    tuned, old = METHODS["paper"].slope(stage).rates, adm.field_rates(stage)
+    tuned, old = METHODS["paper"]().slope(stage).rates, adm.field_rates(stage)
     assert relative_error(general.transpose(0, 1) - old, tuned - old) < 1e-6

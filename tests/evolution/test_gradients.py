@@ -3,7 +3,7 @@ import torch
 
 import torch_offshell as offshell
 from tests.support import curved_slice, smooth
-from torch_offshell.evolution import gradients
+from torch_offshell.evolution.gradients.tape import Tape
 
 METHODS = ["free", "paper", "discrete", "projected"]
 OPTIONS = {"t_end": 0.2, "dt": 0.1, "tolerance": 1e-11}
@@ -86,8 +86,8 @@ def test_a_dying_member_spoils_no_gradient():
 
 
 def test_the_states_that_are_held_grow_as_the_square_root_of_the_steps(monkeypatch):
-    legs, repeat = [], gradients._repeat
-    monkeypatch.setattr(gradients, "_repeat", lambda *a: legs.append(len(s := repeat(*a))) or s)
+    legs, repeat = [], Tape.steps
+    monkeypatch.setattr(Tape, "steps", lambda *a: legs.append(len(s := repeat(*a))) or s)
     u = torch.tensor(2.0, requires_grad=True)
     data = offshell.initial_data("kasner", kasner_u=u)
     offshell.evolve(data, t_end=1, dt=0.01, method="free").final.g.sum().backward()

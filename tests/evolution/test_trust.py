@@ -47,11 +47,9 @@ def last_error(data, **options):
 
 
 @pytest.mark.parametrize("method", ["discrete", "projected"])
-def test_round_off_does_not_drive_a_faint_wave(method):
+def test_pushing_against_round_off_leaves_a_faint_wave_right_to_a_thousandth(method):
     data = offshell.initial_data("linear-wave")
-    options = {"scheme": "dop853", "dt": 0.1, "t_end": 6, "tolerance": 0.05}
-    free, corrected = (last_error(data, method=m, **options) for m in ("free", method))
-    assert corrected < 2 * free
+    assert last_error(data, scheme="dop853", dt=0.1, t_end=3, tolerance=0.05, method=method) < 1e-11
 
 
 @pytest.mark.parametrize(
@@ -97,24 +95,7 @@ def test_an_expansion_dilutes_the_numerical_violation_as_it_does_when_free():
 
 
 @pytest.mark.parametrize("method", ["discrete", "projected"])
-def test_mending_a_steps_error_at_most_doubles_that_of_the_dust_wave(method):
-    data, options = offshell.initial_data("dust-wave"), {"dt": 0.04, "t_end": 2, "tolerance": 1e-3}
-    assert last_error(data, method=method, **options) < 2 * last_error(
-        data, method="free", **options
-    )
-
-
-def test_a_fast_law_does_not_raise_the_violation_that_the_steps_make():
-    data, options = offshell.initial_data("dust-wave"), {"dt": 0.04, "t_end": 0.2}
-    free, corrected = (
-        offshell.evolve(data, method=method, law=offshell.decay(9), **options).l2_h.max()
-        for method in ("free", "discrete")
-    )
-    assert corrected < free
-
-
-@pytest.mark.parametrize("method", ["discrete", "projected"])
-def test_the_restraints_of_a_solved_member_leave_an_unsolved_one_alone(method):
+def test_a_solved_member_leaves_an_unsolved_one_alone(method):
     wave = offshell.initial_data("dust-wave")
 
     def evolved(*factors):

@@ -30,7 +30,7 @@ def test_the_tables_read_back_at_full_precision(run):
     for group in ("norms", "parameters", "members", "spectra"):
         np.testing.assert_equal(getattr(loaded, group), getattr(run, group))
     assert loaded.settings == run.settings
-    assert (loaded.environment["format"], "torch" in loaded.environment["versions"]) == (2, True)
+    assert (loaded.environment["format"], "torch" in loaded.environment["versions"]) == (3, True)
     assert np.isnan(loaded.l2_h[0, 1:]).all()
     assert loaded.members["decay_rate_m"][1:] == pytest.approx([0.4] * 4, rel=1e-4)
     header = (run.path / "norms.csv").read_text().splitlines()[0]
@@ -41,7 +41,7 @@ def test_final_holds_each_members_last_good_slice(run):
     with h5py.File(run.path / "final.h5") as file:
         assert file["g"].shape == file["K"].shape == (5, 3, 3, 12, 13, 14)
         assert file["t"][:].tolist() == [0, 0.1, 0.1, 0.1, 0.1]
-        assert (file.attrs["format"], file.attrs["box"].tolist()) == (2, [6, 7, 8])
+        assert (file.attrs["format"], file.attrs["box"].tolist()) == (3, [6, 7, 8])
     norms = offshell.check(offshell.read_slice(run.path / "final.h5")).l2_h.tolist()
     assert norms == pytest.approx([run.l2_h[0, 0], *run.l2_h[1:, -1]], rel=1e-12)
 

@@ -5,13 +5,12 @@ import pytest
 import torch
 
 from tests.support import curved_slice, noise, stage_of
-from torch_offshell.numerics.kernels import kernel as kernels
-from torch_offshell.numerics.kernels.cache import cache_folder
+from torch_offshell.numerics.kernels import compiler
 from torch_offshell.numerics.kernels.dual import Dual
-from torch_offshell.numerics.kernels.kernel import Kernel, fusion
+from torch_offshell.numerics.kernels.kernel import Kernel, compiling
+from torch_offshell.numerics.kernels.replay import repeated, replaying
 from torch_offshell.numerics.kernels.rules import FUNCTIONS
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
-from torch_offshell.relativity.riemann import local_terms
 
 WITHOUT_A_COMPILER = """
 import os
@@ -21,43 +20,74 @@ main("run --n 8 --t-end 0.04 --method paper --compile on --device cpu".split())
 """
 
 
-def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once(monkeypatch):
+def is_compiled(kernel):
+    return all(program._native for program in kernel._programs.values())
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once(threads, monkeypatch):
     def results(n, members):
         stage = stage_of(curved_slice(0, n, members=members))
         applied, _ = LinearisedConstraints(stage).apply(stage.packed[2:6])
         return stage.curvature.geodesic_rates(), stage.constraints, applied
 
-    for n, members in [(6, 2), ((7, 9, 5), 1), ((3, 1, 1), 1), (8, 5)]:
-        with torch.no_grad(), fusion(True):
-            fused = results(n, members)
-        assert all(map(torch.equal, fused, results(n, members)))
-        monkeypatch.setattr(kernels, "fuse", None)  # Any further compilation fails.
-    assert not Kernel.compiler_failed
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    for n, members in [(6, 2), ((7, 9, 5), 1), ((3, 1, 1), 1), (8, 5), ((21, 19, 23), 2)]:
+        with torch.no_grad(), compiling("on"):
+            compiled = results(n, members)
+        assert all(map(torch.equal, compiled, results(n, members)))
+        monkeypatch.setattr(compiler, "library", None)  # Any further compilation fails.
+    assert is_compiled(LinearisedConstraints.operator)
 
 
-@pytest.mark.parametrize("n", [(20, 20, 20), (21, 19, 17)])
-def test_kernels_that_stream_their_fields_change_no_bit_whether_or_not_those_are_aligned(n):
-    fields = noise(12, 2, *n)
-    fields[[0, 3, 5]] += 9
-    arguments = fields, noise(18, 2, *n), noise(6, 2, *n)
-    with torch.no_grad(), fusion(True):
-        fused = local_terms(*arguments)
-    assert all(map(torch.equal, fused, local_terms(*arguments)))
-    assert not Kernel.compiler_failed
-    assert any("fetch(reads" in path.read_text() for path in cache_folder().glob("kernel-*.py"))
+def test_each_printed_operation_has_pytorchs_bits_with_any_broadcasting():
+    def formula(u, v, w):
+        return [[3 / u[0] - u[1] / 3, abs(-u[0]).sqrt() * v[0], 2.5], [u[0] ** 2 + w[0] ** 3, v[1]]]
+
+    kernel, arguments = (
+        Kernel(formula),
+        (noise(2, 3, 5, 1, 3), noise(2, 3, 1, 1, 1), noise(1, 1, 5, 1, 3)),
+    )
+    with compiling("on"):
+        compiled = kernel(*arguments)
+    assert is_compiled(kernel) and all(map(torch.equal, compiled, kernel(*arguments)))
+    u, v, _ = arguments
+    assert torch.equal(compiled[0][1], u[0].abs().sqrt() * v[0])
 
 
-def test_stored_code_is_loaded_without_tracing_but_only_for_the_same_formula(monkeypatch):
-    def kernel(factor):
-        return Kernel(lambda u, v: [[factor * u[0] - v[1]], [u[0] * v[0]]])
-
+def test_stored_code_is_used_at_once_but_only_for_the_same_formula(monkeypatch, tmp_path):
+    monkeypatch.setenv("OFFSHELL_CACHE_DIR", str(tmp_path / "cache"))
     u, v = torch.arange(90.0, dtype=torch.float64).view(3, 2, 5, 3, 1).split([1, 2])
-    with fusion(True):
-        assert torch.equal(kernel(2)(u, v)[0], 2 * u - v[1])
-        assert torch.equal(kernel(3)(u, v)[0], 3 * u - v[1])
-        monkeypatch.setattr(torch, "compile", None)
-        assert torch.equal(kernel(2)(u, v)[0], 2 * u - v[1])
-    assert not Kernel.compiler_failed
+    for factor, choice, wanted in [
+        (2, "auto", False),
+        (2, "on", True),
+        (2, "auto", True),
+        (3, "auto", False),
+    ]:
+        kernel = Kernel(lambda u, v, factor=factor: [[factor * u[0] - v[1]], [u[0] * v[0]]])
+        with compiling(choice):
+            assert torch.equal(kernel(u, v)[0], factor * u - v[1])
+        assert is_compiled(kernel) == wanted
+
+
+@pytest.mark.parametrize(
+    ("function", "is_replayed"),
+    [
+        (lambda x: (x.sin() * x.sum()).add_(torch.tensor(2.0).mul_(x[0])), True),
+        (lambda x: x * x.max().item(), False),
+        (lambda x: x + float(x.numpy().sum()), False),
+        (lambda x: x if x[0] > 15 else -x, False),
+        (lambda x: x[x > 15].sum(), False),
+    ],
+)
+def test_a_function_is_replayed_unless_it_reads_a_value(function, is_replayed):
+    calls = []
+    counted = repeated(lambda x: calls.append(0) or function(x))
+    inputs = [torch.arange(3.0) + shift for shift in range(20)]
+    with replaying({}), torch.no_grad():
+        results = [counted(x) for x in inputs]
+    assert all(map(torch.equal, results, map(function, inputs)))
+    assert (len(calls) < 20) == is_replayed
 
 
 def test_a_kernels_gradient_agrees_with_finite_differences():

@@ -6,12 +6,13 @@ import torch
 
 from tests.support import noise
 from torch_offshell import InputError, evolve, initial_data
-from torch_offshell.numerics.domain import lines
-from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.derivatives import Term
 from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.fourier_band import FourierBand
+from torch_offshell.numerics.domain.native import lines
 from torch_offshell.numerics.domain.spectra import resample, shell_spectrum
 from torch_offshell.numerics.domain.tails import Tails
+from torch_offshell.numerics.kernels import compiler
 
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
@@ -70,12 +71,11 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
     torch.testing.assert_close(
         domain.gradient(field[0]), multiplied(ik[:, None], field[0]), **options
     )
-    torch.testing.assert_close(domain.differentiate_each(field), each, **options)
     summed = domain.add_divergence_(field[0].clone(), field)
     torch.testing.assert_close(summed, field[0] + each.sum(0), **options)
     assert torch.equal(domain.gradient(field[:, 3]), domain.gradient(field)[:, :, 3])
     if 2 not in shape:
-        band, wanted = Band(domain, 0), multiplied(kept[0] & kept[1] & kept[2], field)
+        band, wanted = FourierBand(domain, 0), multiplied(kept[0] & kept[1] & kept[2], field)
         torch.testing.assert_close(band.filter(field), wanted, **options)
         torch.testing.assert_close(band.synthesise(band.analyse(field)), wanted, **options)
 
@@ -83,10 +83,13 @@ def test_the_native_operator_agrees_with_torch_fft_in_any_batch(shape):
 @pytest.fixture(params=[("-march=native",), ()])
 def any_processor(request, monkeypatch):
     """Without a flag the vectors are the shortest that any processor has."""
-    monkeypatch.setattr(lines, "_EXTRAS", [request.param])
-    lines._load.cache_clear()
+    monkeypatch.setattr(compiler, "_EXTRAS", [request.param])
+    caches = lines._function, compiler.toolchain
+    for cached in caches:
+        cached.cache_clear()
     yield
-    lines._load.cache_clear()
+    for cached in caches:
+        cached.cache_clear()
 
 
 def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
@@ -96,7 +99,9 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
         if max(shape) == 1:
             continue
         removed, field = int(random.integers(3)), noise(4, int(random.integers(1, 4)), *shape)
-        plain, native = (Band(Domain(shape, BOX, native=each), removed) for each in (False, True))
+        plain, native = (
+            FourierBand(Domain(shape, BOX, native=each), removed) for each in (False, True)
+        )
         field_hat, d = plain.analyse(field), plain.domain.gradient(field)
         summed = [sum(d[a, p] - d[a, m] for r, a, p, m in terms if r == row) for row in (0, 1)]
         for found, wanted in (
@@ -104,7 +109,8 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
             (native.analyse(field), field_hat),
             (native.synthesise(field_hat), plain.filter(field)),
             (Tails(native)(field), Tails(plain)(field)),
-            (native.domain.native_for(field).sum_terms(terms, field), torch.stack(summed)),
+            (native.domain.sum_terms(terms, field), torch.stack(summed)),
+            (plain.domain.sum_terms(terms, field), torch.stack(summed)),
         ):
             torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")
         assert torch.equal(native.analyse(field[:, -1:]), native.analyse(field)[-1:])
@@ -124,14 +130,14 @@ def test_the_papers_filter_keeps_modes_up_to_eight_of_twenty():
     domain = Domain(20)
     x, y, z = domain.coordinates
     kept = (8 * x - 8 * y + 3 * z).sin()
-    filtered = Band(domain, 2).filter(kept + (9 * y).sin() + (x + 10 * z).cos())
+    filtered = FourierBand(domain, 2).filter(kept + (9 * y).sin() + (x + 10 * z).cos())
     torch.testing.assert_close(filtered, kept, atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (1, 1, 1)])
 @pytest.mark.parametrize("removed", [0, 2])
 def test_coefficients_keep_the_mean_and_the_norm_and_invert_to_the_filter(shape, removed):
-    band, field = Band(Domain(shape, BOX), removed), noise(2, 3, *shape)
+    band, field = FourierBand(Domain(shape, BOX), removed), noise(2, 3, *shape)
     field_hat, filtered = band.analyse(field), band.filter(field)
     torch.testing.assert_close(band.synthesise(field_hat), filtered, atol=1e-13, rtol=0)
     torch.testing.assert_close(field_hat[..., 0].T, field.mean((2, 3, 4)))

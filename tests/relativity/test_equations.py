@@ -5,7 +5,7 @@ import torch
 from scripts.baseline import Baseline
 from tests.support import constraint_derivative, curved_slice, relative_error, smooth, stage_of
 from torch_offshell import Slice, evolve, initial_data
-from torch_offshell.relativity import adm
+from torch_offshell.relativity import adm, brown_lowe
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.tensors import unpack
 
@@ -52,7 +52,7 @@ def test_the_tangent_is_exact_even_on_a_coarse_grid():
 def test_the_old_constraint_evolution_is_the_derivative_along_yorks_equations(slicing, shift):
     stage = stage_of(curved_slice(5, 22, gauge=True), slicing, shift)
     wanted = constraint_derivative(stage, adm.field_rates(stage))
-    assert relative_error(adm.constraint_rates(stage), wanted) < 1e-9
+    assert relative_error(brown_lowe.old_constraint_rates(stage), wanted) < 1e-9
 
 
 @pytest.mark.parametrize("preconditioner", ["fourier", "diagonal"])

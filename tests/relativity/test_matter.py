@@ -15,8 +15,9 @@ from tests.support import (
     smooth,
     stage_of,
 )
-from torch_offshell.relativity import adm
+from torch_offshell.relativity import adm, brown_lowe
 from torch_offshell.relativity.methods.method import METHODS
+from torch_offshell.relativity.stage import Stage
 
 CORRECTED = [name for name in METHODS if METHODS[name].imposes_law]
 PLATEAU = "3 * (1 - exp(-sqrt(2/3) * phi))^2"
@@ -46,9 +47,9 @@ def test_the_matters_equations_conserve_its_stress_energy(w):
     stage = stage_of(with_everything(0, 22, w=w))
     rates = adm.all_rates(stage)
     _, wanted = torch.func.jvp(
-        lambda f: stage.system.stage(f).constraints, (stage.packed,), (rates,)
+        lambda f: Stage(stage.system, f).constraints, (stage.packed,), (rates,)
     )
-    assert relative_error(adm.constraint_rates(stage), wanted) < 1e-8
+    assert relative_error(brown_lowe.old_constraint_rates(stage), wanted) < 1e-8
     found = stage.constraint_tangent(adm.field_rates(stage), adm.matter_rates(stage))
     assert relative_error(found, wanted) < 1e-12
 

@@ -130,7 +130,7 @@ def test_a_law_and_a_lapse_as_formulas_equal_the_same_functions():
         (["--initial", "rho=1", "--w", "2"], "w must lie"),
         (["--initial", "phi=random_field(-1)"], "power spectrum is negative"),
         (["--observe", "phi"], "Reduce it"),
-        (["--observe", "l2_h=1"], "cannot be called"),
+        (["--observe", "l2_h=1"], "it is a column of norms.csv"),
         (["--observe", "dphi=1"], "another column"),
         (["--until", "efold > 1"], "Did you mean 'efolds'"),
         (["--until", "efolds"], "must be a condition"),

@@ -158,8 +158,8 @@ class Recipe:
         )
 
     def _law(self, watch: Watch) -> Law:
-        usual = default_law(bool(self.matter.kinds()), self.origin.exact is not None)
-        law = self.law or LAWS[usual].make(**{k: v for k, v in LAWS[usual].defaults.items() if v})
+        usual, parameters = default_law(bool(self.matter.kinds()), self.origin.exact is not None)
+        law = self.law or LAWS[usual].make(**parameters)
         if self.law_h is None and self.law_m is None:
             return Law(watch(law), watch(law.rates) if isinstance(law, Decay) else None)
         formulas = {"law_h": self.law_h, "law_m": self.law_m}

@@ -177,6 +177,7 @@ def evolve(
     batches, norms = [batch for batch, _ in results], _join([part for _, part in results], dim=0)
     fields = torch.cat([on_grid(batch, common_shape(batches)) for batch in batches], dim=1)
     reasons = [reason for batch in batches for reason in batch.members.reason]
+    status = [FINISHED if s == RUNNING else s for batch in batches for s in batch.members.status]
     on_host = {name: column.detach().cpu().numpy() for name, column in norms.items()}
     side = max((data.box[axis] for axis in range(3) if fields.shape[2 + axis] > 1), default=0)
     methods = np.full(len(data), METHODS.spelling(method))
@@ -186,10 +187,8 @@ def evolve(
         norms=norms,
         final=unchecked_slice(State(system.layout, fields).to_arrays(), data.box, data.matter),
         t_final=to_device(np.concatenate([batch.members.t for batch in batches]), state),
-        status=tuple(
-            FINISHED if s == RUNNING else s for batch in batches for s in batch.members.status
-        ),
-        reason=tuple(with_caveats(reasons, times, on_host, given)),
+        status=tuple(status),
+        reason=tuple(with_caveats(reasons, status, times, on_host, given)),
         t_trusted=to_device(trusted_until(times, on_host, given), state),
     )
 

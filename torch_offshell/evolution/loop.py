@@ -116,7 +116,9 @@ class Leg:
         goal, t = stepper.times[before.report + 1], before.t
         count = np.maximum(np.ceil((goal - t) * stepper.step_rate(before, self._health) - 1e-6), 1)
         size, landed = (goal - t) / count, count == 1
-        interval = Interval(stepper.scheme, size, np.where(landed, goal, t + size))
+        interval = Interval(
+            stepper.scheme, size, np.where(landed, goal, t + size), bool(stepper.accuracy)
+        )
         stepper.respace_(guesses, size / self._size)
 
         start, first = self._stage.packed, stepper.method.first_stage(self._stage, guesses)

@@ -145,12 +145,14 @@ class Stepper:
     def judged(self, attempt: Attempt) -> tuple[Members, Mask]:
         """Return the members with their errors and endings, and whose step is accepted."""
         members, outcome, review = attempt.members, attempt.outcome, Review(attempt, self.dt)
-        differences = to_host(self._differences(outcome.end, outcome.slopes)) * attempt.size
+        better, worse = to_host(self._differences(outcome.end, outcome.slopes)) * attempt.size
         if self.accuracy is None:
-            error = self.scheme.error_estimate(*differences).max(axis=0)
+            error = self.scheme.error_estimate(
+                better, worse, attempt.size * attempt.before.step_rate
+            ).max(axis=0)
             rejected = np.zeros(len(members), dtype=bool)
         else:
-            error = self.scheme.error_bound(*differences).max(axis=0)
+            error = self.scheme.error_bound(better, worse).max(axis=0)
             rejected, next_step = control(attempt, error, self.accuracy, self.scheme.order, self.dt)
             rejected, members = (
                 rejected & ~review.is_hopeless,

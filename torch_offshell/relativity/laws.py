@@ -98,26 +98,34 @@ def decay(
     return in_efolds if per_efold else law
 
 
-def dilution() -> LawFunction:
-    """Return a law with no unit of time, under which a violation never outgrows its terms.
+def dilution(rate: Values | None = None) -> LawFunction:
+    """Return a decay that an expansion speeds up, so that a violation never outgrows its terms.
 
     An expansion dilutes a free H at the rate -2 ⟨α K⟩, and M_a at half that, which is as fast as
-    any of their terms can fall. To that the law adds the paper's rate in the units of the box:
-    0.4 times the frequency of the longest wave, which is 0 on a single point.
+    any of their terms can fall. To that the law adds `rate`. By default it is the paper's in the
+    units of the box, so that no unit of time matters: 0.4 times the frequency of the longest wave,
+    which is 0 on a single point.
     """
+    values = None if rate is None else as_values("rate", rate)
 
     def law(H: Tensor, M: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
         stage = geometry._stage
         expansion = stage.mean_alpha_K.clamp_max(0)
-        rate = PAPERS_RATE * stage.lowest_frequency
-        return (2 * expansion - rate) * H, (expansion - rate) * M
+        own = (
+            PAPERS_RATE * stage.lowest_frequency if values is None else geometry.per_member(values)
+        )
+        return (2 * expansion - own) * H, (expansion - own) * M
 
     return law
 
 
-def default_law(has_matter: bool, is_exact: bool) -> str:
-    """Return the name of the law that holds where the user names no law and no rate."""
-    return "dilution" if has_matter or is_exact else "decay"
+def default_law(has_matter: bool, is_exact: bool) -> tuple[str, dict[str, float]]:
+    """Return the name and the parameters of the law where the user names no law and no rate.
+
+    Only a cosmology of the user's own may have any unit of time.
+    """
+    name = "dilution" if has_matter or is_exact else "decay"
+    return name, {} if has_matter and not is_exact else {"rate": PAPERS_RATE}
 
 
 def frozen() -> LawFunction:
@@ -160,7 +168,7 @@ def _with_two_rates(make: Callable[[Values, Values], LawFunction], default: floa
 
 LAWS: Registry[NamedLaw] = Registry("law")
 LAWS.add("decay", _with_two_rates(decay, PAPERS_RATE))
-LAWS.add("dilution", NamedLaw(dilution, {}))
+LAWS.add("dilution", NamedLaw(dilution, {"rate": None}))
 LAWS.add("efolds", _with_two_rates(partial(decay, per_efold=True), 4.0))
 LAWS.add("frozen", NamedLaw(frozen, {}))
 LAWS.add("diffusion", NamedLaw(diffusion, {"diffusivity": 0.1}))

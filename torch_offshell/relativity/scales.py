@@ -41,7 +41,7 @@ class Scales:
             sizes |= part.scales(stage.stored, lengths, total)
             rates += [lapse * total] * is_group
         self._groups, self._rates = system.groups, torch.stack(rates)
-        top_squared = curvature.mean_inverse.diagonal(dim1=1, dim2=2) @ system.band.largest_squares
+        top_squared = stage.top_k_squared
         self._noise = IN_DERIVATIVE / 2 * (self._rates + lapse.square() * top_squared / self._rates)
         self.sizes = torch.cat(
             [sizes[f.name].expand(len(f.suffixes), -1) for f in layout.fields]

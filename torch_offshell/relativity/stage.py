@@ -215,6 +215,12 @@ class Stage:
         matter = 0 if self.densities is None else self.system.matter.kappa * self.densities[0].abs()
         return (curvature.local.K_squared.abs() + 2 * matter).flatten() + _FLAT
 
+    @property
+    def top_k_squared(self) -> Tensor:
+        """The k² of the shortest kept wave in the mean metric, (member,)."""
+        diagonal = self.curvature.mean_inverse.diagonal(dim1=1, dim2=2)
+        return (diagonal * self.system.band.largest_squares).sum(1)
+
     @cached_property
     def lowest_frequency(self) -> Tensor:
         """That of the longest wave of light in the box, (member, 1, 1, 1). A point has none."""

@@ -19,7 +19,7 @@ from torch_offshell.study.execution.signals import Stop
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.loading import given_names, load
 from torch_offshell.study.settings.model import Study
-from torch_offshell.study.settings.resolution import resolve
+from torch_offshell.study.settings.resolution import resolve, warn_of_unused
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.start import first_state
 from torch_offshell.study.storage import folder as folders
@@ -65,6 +65,7 @@ def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = 
         plan, chunk_size, device_name = _place(plan, executor, Path(study.out or "runs"))
         with compiling(study.compile):
             state = first_state(plan, source, chunk_size)
+        warn_of_unused(plan.study, source)
         occasion = _Occasion(began, announce, executor, device_name, source.account)
         del source  # A data file's fields are in the state now.
         name = plan.study.data if plan.study.data in SPACETIMES else "slice"

@@ -21,9 +21,10 @@ DEFAULT_ACCURACY = 1e-6
 _DEFAULT_CAPS = {0: 1, 1: 1024, 2: 256, 3: 64}
 _LADDER = [*range(4, 24, 2), *range(24, 48, 4), *range(48, 2**16 + 1, 8)]
 
-_REFINE, _REPEAT, _LEAP, _COARSEN = 0.1, 1.0, 10.0, 1e-3
+_REFINE, _REPEAT, _LEAP, _COARSEN = 0.02, 0.2, 10.0, 2e-4
 """In accuracies: the truncation past which the next interval is done more finely, the last is done
-again, and two modes are added at once; and the size below which modes are given up."""
+again, and two modes are added at once; and the size below which modes are given up. What is lost
+in each interval adds up, and geodesic slicing amplifies it."""
 
 _FLAT = 1e-2
 """An axis along which no mode is larger, in accuracies, has only round-off."""

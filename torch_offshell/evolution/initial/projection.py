@@ -108,14 +108,14 @@ def _solve(
     stage: Stage, removes_momentum: bool
 ) -> tuple[Stage, list[tuple[float, float]], Shortfall]:
     """Return one member's solution, the history of its norms, and what is not met."""
-    newton = _OntoSurface(stage, removes_momentum)
+    first, newton = stage, _OntoSurface(stage, removes_momentum)
     if stage.system.kinds:
         stage = newton.at_rest(stage)
         if reason := solvability.before_newton(stage):
             return stage, newton.history, Shortfall(reason, True)
         stage = solvability.with_mean_expansion(stage)
     stage, _ = newton.run(stage, newton.weighed_anew(stage), np.zeros(1), np.ones(1, dtype=bool))
-    return stage, newton.history, solvability.after_newton(stage)
+    return stage, newton.history, solvability.after_newton(stage, first)
 
 
 class _OntoSurface(Newton):

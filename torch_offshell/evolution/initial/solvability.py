@@ -88,8 +88,8 @@ def without_net_momentum(stage: Stage) -> Stage:
     return Stage(system, stage.stored.added(change).packed, stage.members)
 
 
-def after_newton(stage: Stage) -> Shortfall:
-    """Judge each constraint beside the variation of its own terms, down to their round-off."""
+def after_newton(stage: Stage, first: Stage) -> Shortfall:
+    """Judge each constraint beside the variation of its own terms, or its `first` violation."""
     curvature, domain, has_matter = stage.curvature, stage.domain, stage.densities is not None
     squares, top = mean_squares(Probe(stage)), max(domain.shape) * stage.lowest_k_squared.sqrt()
     sources = (
@@ -110,6 +110,10 @@ def after_newton(stage: Stage) -> Shortfall:
     terms = {
         "H": l2_norm(variation(of_h)),
         "M": l2_norm(_proper(stage, slopes.square().sum(1).sqrt())) + l2_norm(momentum),
+    }
+    terms = {
+        k: v + l2_norm(variation(C))
+        for (k, v), C in zip(terms.items(), removable(first), strict=True)
     }
     size = squares.terms_of_h.sqrt()
     whole = {"H": size, "M": squares.terms_of_m.sqrt()}
@@ -138,7 +142,7 @@ def after_newton(stage: Stage) -> Shortfall:
             )
             return Shortfall(
                 f"The constraints are not met: Newton's method stalled with {name} at "
-                f"{(norm / whole[name]).item():.2g} of its terms. {cause}.",
+                f"{(norm / (terms[name] + noise[name])).item():.2g} of its terms' variation. {cause}.",
                 has_matter and not l2_norm(varying) <= _SOLVED * whole[name] + 100 * noise[name],
             )
     return Shortfall("", False)

@@ -34,7 +34,7 @@ from torch_offshell.relativity.tensors import AXES, SLOTS
 _TRIPLED, _SOON = 3, 1.25
 """The slices collapse if max α K has grown so much, and at its rate would be infinite by this
 multiple of the time of the failure. Real collapses give under 1.1, and failing grids over 20."""
-_WIDE_RANGE = 300
+_WIDE_RANGE = 30
 """A Fourier series has the same error everywhere, which ruins a metric that spans more."""
 _AHEAD = (0.0, 0.5, 1.0, 2.0, 4.0)
 """How many steps ahead, along the first slope, a formula's fault is looked for."""

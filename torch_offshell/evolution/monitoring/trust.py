@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_offshell.numerics.round_off import IN_RUN
+from torch_offshell.relativity.parts import FINISHED, RUNNING
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -48,7 +49,7 @@ def _causes(t: Array, norms: Norms, given: Circumstances) -> dict[str, Mask]:
         np.hypot(norms[f"{kind}_h"], norms[f"{kind}_m"])[:, :1] for kind in ("l2", "relative")
     )
     causes = {
-        "steps": norms.get("step_error", 0 * first) + 0 * t > _BELIEVED_STEPS,
+        "steps": norms.get("step_error", np.zeros_like(norms["l2_h"])) > _BELIEVED_STEPS,
         "grid": norms["unresolved"] > BELIEVED,
     }
     unit = (2 * np.pi / np.where(given.sides > 0, given.sides, np.inf))[:, None] ** 2
@@ -78,16 +79,21 @@ def trusted_until(t: Array, norms: Norms, given: Circumstances) -> Array:
     return np.where(np.isnan(norms["unresolved"][:, 0]), np.nan, last)
 
 
-def with_caveats(reasons: Sequence[str], t: Array, norms: Norms, given: Circumstances) -> list[str]:
+def with_caveats(
+    reasons: Sequence[str], status: Sequence[str], t: Array, norms: Norms, given: Circumstances
+) -> list[str]:
     """Add to each member's reason why it is not trusted, and what kept it from the accuracy."""
     notes = [[reason] if reason else [] for reason in reasons]
     causes, rows = _causes(t, norms, given), _believed_rows(t, norms, given)
-    for member in np.flatnonzero(rows < (~np.isnan(norms["l2_h"])).sum(axis=1)):
+    for member in np.flatnonzero(rows < (~np.isnan(norms["l2_h"])).sum(axis=1)).tolist():
         row = {name: column[member, rows[member]] for name, column in norms.items()}
         cause = next(name for name, holds in causes.items() if holds[member, rows[member]])
         since = f"from t = {t[rows[member]]:.6g}" if rows[member] else "from the start"
         method = given.methods[member] if rows[member] else None
-        notes[member].append(f"It is not trusted {since}: {_explained(cause, row, method, given)}.")
+        explained = _explained(cause, row, method, given)
+        if status[member] not in (RUNNING, FINISHED):  # The advice is that for its failure.
+            explained = explained.partition(". ")[0]
+        notes[member].append(f"It is not trusted {since}: {explained}.")
     if given.accuracy:
         _add_shortfalls_(notes, t, norms, given, given.accuracy)
     return [" ".join(note) for note in notes]

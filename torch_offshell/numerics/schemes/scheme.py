@@ -146,11 +146,14 @@ class Scheme:
         size = np.hypot(better, 0.1 * worse)
         return np.asarray(better * (better / np.where(size == 0, 1, size)))
 
-    def error_estimate(self, better: Array, worse: Array) -> Array:
-        """Return the error that a step with these differences makes in y' = λ y, for small λ h."""
+    def error_estimate(self, better: Array, worse: Array, share: Array) -> Array:
+        """Return the error that a step with these differences makes in y' = λ y, for small λ h.
+
+        The step is this `share` of the largest that is stable, which bounds λ h.
+        """
         (p, c), (p_better, c_better), (p_worse, c_worse) = self._leading_terms
         ratio = better * c_worse / np.where(worse == 0, np.inf, worse * c_better)
-        z = np.minimum(ratio ** (1 / (p_better - p_worse)), self.courant_limit)
+        z = np.minimum(ratio ** (1 / (p_better - p_worse)), share * self.courant_limit)
         return np.asarray(better * (c / c_better) * z ** (p - p_better))
 
     @cached_property

@@ -62,7 +62,8 @@ class Matter:
         for name in (*self.scalars, *self.values):
             if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
                 raise InputError(f"{name!r} cannot be a name: use letters, digits and _.")
-        own = [(name, "a field of the matter") for name in self.layout().components]
+        each = (Layout([field]).components for field in self.layout().fields)
+        own = [(name, "a field of the matter") for components in each for name in components]
         seen: dict[str, str] = {}
         for name, role in (*own, *((name, "a parameter") for name in self.values)):
             kinds = RESERVED if role == "a parameter" else (*RESERVED, "slice file")

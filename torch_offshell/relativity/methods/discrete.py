@@ -6,7 +6,6 @@ from torch import Tensor
 from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.solvers.implicit import Guess
 from torch_offshell.relativity import adm, brown_lowe
-from torch_offshell.relativity.correction.round_off import faded
 from torch_offshell.relativity.correction.solver import EllipticSolver, elliptic_solver
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
@@ -25,7 +24,7 @@ class Discrete(Method):
         """Return the rates of (15)."""
         old_rates, others, source, solver = self._linear_system(stage)
         new = solver.solve(old_rates, source, stage.system.solver, guess)
-        return Slope(adm.joined(new.rates, *others), new.report)
+        return Slope(adm.joined(new.rates, *others), new.report, None, old_rates)
 
     @repeated
     def _linear_system(self, stage: Stage) -> tuple[Tensor, list[Tensor], Tensor, EllipticSolver]:
@@ -44,7 +43,7 @@ class Discrete(Method):
         return (
             rates,
             adm.other_rates(stage, of_matter),
-            solver.restricted(faded(source, stage)),
+            solver.restricted(source),
             solver,
         )
 

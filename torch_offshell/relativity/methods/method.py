@@ -19,11 +19,15 @@ from torch_offshell.relativity.system import Selection, System
 
 
 class Slope(NamedTuple):
-    """A stage's ∂t, its solve if it had one, and what the step's later stages may `reuse`."""
+    """A stage's ∂t, its solve if it had one, and what the step's later stages may `reuse`.
+
+    `old_rates` are those of g_ab and K_ab before the correction, if there was one.
+    """
 
     rates: Tensor
     report: SolveReport | None = None
     reuse: Any = None
+    old_rates: Tensor | None = None
 
 
 class FirstStage(NamedTuple):
@@ -49,11 +53,17 @@ class FirstStage(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A step to take: each member's size, and the time at which it ends."""
+    """A step to take: each member's size, and the time at which it ends.
+
+    Unless its error `is_controlled`, that is estimated from York's rates alone. The correction
+    answers each stage's O(h²) offset from the solution, which cancels in the step but not in an
+    embedded scheme, so it would inflate the estimate a thousandfold.
+    """
 
     scheme: Scheme
     size: Array
     end: Array
+    is_controlled: bool = False
 
 
 class Outcome(NamedTuple):
@@ -114,14 +124,21 @@ def integrate(
     system, members, scheme = first.system, first.members, interval.scheme
     size, gauge_solves, solves = system.layout.size, [*first.gauge_solves], [first.slope.report]
     start = first.packed if carried is None else torch.cat([first.packed, carried])
-    samples = [system.domain.sample(first.slope.rates[:size].detach()).clone()]
+
+    def sample(of: Slope) -> Tensor:
+        old = of.rates[:0] if of.old_rates is None or interval.is_controlled else of.old_rates
+        return torch.cat(
+            [system.domain.sample(part.detach()) for part in (old, of.rates[len(old) : size])]
+        )
+
+    samples = [sample(first.slope)]
 
     def rates(index: int, at: Tensor) -> Tensor:
         stage = Stage(system, at[:size], members, first.times + scheme.nodes[index] * interval.size)
         result = slope(index, stage, at[size:])
         solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
-        samples.append(system.domain.sample(result.rates[:size].detach()).clone())
+        samples.append(sample(result))
         return result.rates
 
     step = to_device(interval.size, start).view(-1, 1, 1, 1)

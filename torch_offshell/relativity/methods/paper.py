@@ -22,7 +22,7 @@ class Paper(Method):
         solver = TorusSolver.of_paper(stage, self.options, first and first.reuse)
         new = solver.solve(old_rates, solver.restricted(source), stage.system.solver, guess)
         rates = adm.joined(new.rates, *adm.other_rates(stage, adm.matter_rates(stage)))
-        return Slope(rates, new.report, solver.unknowns)
+        return Slope(rates, new.report, solver.unknowns, old_rates)
 
 
 METHODS.add("paper", Paper)

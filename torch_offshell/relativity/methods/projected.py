@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.domain.domain import SPACE
 from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.round_off import IN_DERIVATIVE
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
 from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.newton import Mask, Newton
-from torch_offshell.relativity.correction.round_off import above_round_off, round_off
 from torch_offshell.relativity.correction.solver import EllipticSolver, Options, elliptic_solver
 from torch_offshell.relativity.methods.free import Free
 from torch_offshell.relativity.methods.method import (
@@ -76,13 +76,13 @@ class Projected(Free):
 def _linearised(
     stage: Stage, start: Tensor, target: Tensor, options: Options
 ) -> tuple[EllipticSolver, Tensor, Tensor]:
-    """Return the solver, the miss, and the sizes that `_goal` needs with `above_round_off`."""
-    solver, noise = elliptic_solver(stage, options), round_off(stage)
+    """Return the solver, the miss, and the sizes that `_goal` needs."""
+    solver, noise = elliptic_solver(stage, options), IN_DERIVATIVE * stage.top_k_squared
     restricted = solver.restricted(miss := target - stage.constraints)
     norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
     scales = solver.row_scales[:, :, 0].T / stage.domain.points**0.5
     lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
-    sizes = [solver.length(restricted), *lengths, noise, above_round_off(stage, noise).flatten()]
+    sizes = [solver.length(restricted), *lengths, noise]
     return solver, restricted, torch.stack(sizes)
 
 
@@ -109,7 +109,7 @@ class _OntoTarget(Newton):
 
     def __init__(self, stage: Stage, start: Tensor, target: Tensor, options: Options) -> None:
         self._solver, self._miss, sizes = _linearised(stage, start, target, options)
-        self._first, *others, self._weight = to_host(sizes)
+        self._first, *others = to_host(sizes)
         self._stage, self._target, self._is_repeat = stage, target, False
         self._goal = _goal(stage.system.solver.tolerance, self._first, *others)
         counts = np.zeros(stage.count, dtype=np.int64)
@@ -118,7 +118,7 @@ class _OntoTarget(Newton):
     def solved(self, duration: Array) -> tuple[Stage, SolveReport]:
         """Return the stage, and one report of all solves with the obstruction as a rate."""
         first = self._first
-        active = (first > self._goal) & (self._weight > 0.5)
+        active = first > self._goal
         stage, distance = self.run(self._stage, first, self._goal, active)
         assert self._total.obstruction is not None, "It began as zero."
         obstruction = self._total.obstruction / to_device(duration, self._miss)

@@ -77,9 +77,6 @@ def review_names(
     for name in parameters:
         if name in built_in:
             _review_built_in(study, formulas, name, parameters[name], built_in)
-        elif name not in used:
-            _LOGGER.warning("%s", _unused(name))
-
     helpers = (name for name in study.initial if not _is_field(name))
     own = dict.fromkeys(helpers, HELPER) | dict.fromkeys(parameters, "a parameter")
     own |= dict.fromkeys(fields, "a scalar field")
@@ -98,7 +95,8 @@ def review_names(
         warn_of_clash("trace_K", own["trace_K"], "the trace of K_ab", outcome)
 
 
-def _unused(name: str) -> str:
+def unused(name: str) -> str:
+    """Return the warning about a parameter that nothing uses."""
     if _is_setting(name):
         return _misplaced(name, "parameters")
     hint = " To set the field of that name, put it in [initial]." * _is_field(name)

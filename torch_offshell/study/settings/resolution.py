@@ -1,5 +1,6 @@
 """Filling in every setting that a study leaves to its data, its law, a table or a sample."""
 
+import logging
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.spacetimes.formulas import RANDOM_FIELD, parse_all
 from torch_offshell.study.settings.members import sobol_table
 from torch_offshell.study.settings.model import Study
-from torch_offshell.study.settings.naming import review_names
+from torch_offshell.study.settings.naming import review_names, unused
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.settings.table import RESULT_COLUMNS, Table, read_table
 from torch_offshell.study.settings.values import PARAMETERS, Interval
@@ -44,8 +45,10 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     own = {*study.parameters, *_defaults(study, of_data), *used}
     table, lists = _table_and_lists(study, flags, own - {*PARAMETERS})
     if study.law is None:
-        study = study.model_copy(
-            update={"law": _law(study, source, {*lists, *table, *of_data}, used)}
+        law, of_law = _law(study, source, {*lists, *table, *of_data}, used)
+        study, lists = (
+            study.model_copy(update={"law": law}),
+            lists | {k: [v] for k, v in of_law.items()},
         )
     allowed = _defaults(study, of_data)
     built_in = [*allowed, *["rho"] * ("w" in of_data)]
@@ -81,6 +84,15 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
     return study.model_copy(update=consumed | {"parameters": parameters, "table": table})
 
 
+def warn_of_unused(study: Study, source: Source) -> None:
+    """Name each parameter of a resolved study that nothing reads."""
+    used = {name for formula in _formulas(study) for name in formula.names}
+    numeric = (name for name, column in study.table.items() if not isinstance(column[0], str))
+    known = {*used, *PARAMETERS, *_defaults(study, source.parameter_defaults())}
+    for name in (name for name in (*study.parameters, *numeric) if name not in known):
+        logging.getLogger("torch_offshell").warning("%s", unused(name))
+
+
 def _settings(study: Study, source: Source) -> dict[str, Any]:
     """Return the data's settings where the study has none, and each name as it is registered."""
     settings: dict[str, Any] = {
@@ -102,10 +114,12 @@ def _settings(study: Study, source: Source) -> dict[str, Any]:
     }
 
 
-def _law(study: Study, source: Source, parameters: set[str], used: set[str]) -> str:
+def _law(
+    study: Study, source: Source, parameters: set[str], used: set[str]
+) -> tuple[str, dict[str, float]]:
     """Return the law of a study that names none. A rate or a formula is one of `decay`."""
     if study.law_h or study.law_m or LAWS["decay"].defaults.keys() & (parameters | used):
-        return "decay"
+        return "decay", {}
     switches = {name for kind in KINDS.values() for name in kind.parameters[:1]}
     has_matter = study.scalars or implied_parameters(study.initial) or switches & parameters
     is_exact = source.spacetime and source.spacetime.is_exact and not study.initial

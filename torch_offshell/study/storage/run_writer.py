@@ -101,7 +101,9 @@ class RunWriter:
             ]
             reason[batch.indices], t_final[batch.indices] = batch.members.reason, batch.members.t
         run = self._run
-        reason[:] = with_caveats(reason.tolist(), run.t, run.norms, circumstances(run))
+        reason[:] = with_caveats(
+            reason.tolist(), status.tolist(), run.t, run.norms, circumstances(run)
+        )
         self._run.members.update(status=status, t_final=t_final, reason=reason)
         self._run.members.update(outcomes(self._run))
         self._write(tables.write_members)
