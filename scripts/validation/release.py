@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import torch_offshell as offshell
 
@@ -41,7 +40,7 @@ def released() -> Iterator[tuple[list[str], dict[str, str]]]:
 
 def release(methods: str = "free,paper") -> Iterator[str]:
     """Run each of the release's studies briefly with both codes, eagerly. Two minutes."""
-    yield header("Study", "Methods", "What differs")
+    yield header("Study", "Methods", "Largest difference")
     with released() as (command, environment), tempfile.TemporaryDirectory() as folder:
         for name, t_end in _STUDIES.items():
             old, new = Path(folder, name), Path(folder, f"{name}-new")
@@ -52,20 +51,16 @@ def release(methods: str = "free,paper") -> Iterator[str]:
             )
             subprocess.run([*command, "run", old / "study.toml", "--out", new], **options)
             differing = _differences(old, new)
-            expect(not differing, f"{name} gives the release's numbers")
-            yield row(name, methods, ", ".join(differing) or "nothing")
+            expect(differing < 1e-9, f"{name} gives the release's numbers to round-off")
+            yield row(name, methods, differing)
 
 
-def _differences(old: Path, new: Path) -> list[str]:
+def _differences(old: Path, new: Path) -> float:
     runs = [offshell.load_run(folder) for folder in (old, new)]
     assert runs[0].environment["format"] == 1 < runs[1].environment["format"]
     finals = [offshell.read_slice(folder / "final.h5", device="cpu") for folder in (old, new)]
-    fields = [
-        n for n in ("g", "K", "alpha", "beta") if not torch.equal(*(vars(f)[n] for f in finals))
-    ]
-    norms = [
-        name
-        for name, column in runs[0].norms.items()
-        if not np.array_equal(column, runs[1].norms[name], equal_nan=True)
-    ]
-    return [*fields, *norms, *["status"] * (runs[0].status != runs[1].status)]
+    arrays = [[vars(f)[name].numpy() for f in finals] for name in ("g", "K", "alpha", "beta")]
+    arrays += [[run.norms[name] for run in runs] for name in ("l2_h", "l2_m")]
+    if runs[0].status != runs[1].status:
+        return np.inf
+    return max(float(np.nanmax(np.abs(a - b)) / max(np.nanmax(np.abs(a)), 1)) for a, b in arrays)

@@ -169,4 +169,4 @@ class Stepper:
 
     @repeated
     def _differences(self, stage: Stage, slopes: Tensor) -> Tensor:
-        return Scales(stage, self.accuracy).of_step(slopes)
+        return Scales.of(stage, self.accuracy).of_step(slopes)

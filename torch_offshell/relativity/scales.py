@@ -50,10 +50,20 @@ class Scales:
         least = IN_RUN + EPSILON * top_squared * (lapse * stage.t.flatten()).square()
         if "noise" in system.values:
             least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
-        spread = stage.domain.sample(stage.packed).std(2, correction=0) / self.sizes
+        sample = stage.domain.sample(stage.packed).contiguous()
+        deviation = torch.linalg.vector_norm(sample - sample.mean(2, keepdim=True), dim=2)
+        spread = deviation / (self.sizes * sample.shape[2] ** 0.5)
         self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(
             1
         )
+
+    @classmethod
+    def of(cls, stage: Stage, accuracy: float | None) -> "Scales":
+        """Return those of a stage, which are computed once."""
+        if (key := f"scales for {accuracy}") not in vars(stage):
+            vars(stage)[key] = cls(stage, accuracy)
+        scales: Scales = vars(stage)[key]
+        return scales
 
     def _largest(self, values: Tensor) -> Tensor:
         """Reduce (..., component, member) to (..., group, member)."""

@@ -13,7 +13,6 @@ from torch_offshell.evolution.monitoring.trust import BELIEVED
 from torch_offshell.evolution.records import Table
 from torch_offshell.names import names
 from torch_offshell.numerics.device import Array, to_host
-from torch_offshell.numerics.domain.derivatives import variation
 from torch_offshell.numerics.domain.domain import l2_norm, l_infinity, mean, mean_square
 from torch_offshell.numerics.domain.tails import Tails, beyond
 from torch_offshell.numerics.kernels.replay import repeated
@@ -100,16 +99,10 @@ class Monitor:
         if reports:
             C, law = stage.constraints, self._method.law
             inside = self._system.band.filter(C)
-            pairs = (
-                (C, C),
-                (inside, inside),
-                (outside := C - inside, outside),
-                (C, law.rates(C, stage)),
-            )
-            parts.append(
-                torch.cat([torch.linalg.vecdot(a.flatten(2), b.flatten(2)) for a, b in pairs])
-            )
-            tails = self._tails(variation(stage.packed)) / Scales(stage, self._accuracy).variations
+            norms = (torch.linalg.vector_norm(f.flatten(2), dim=2) for f in (C, inside, C - inside))
+            growth = torch.linalg.vecdot(C.flatten(2), law.rates(C, stage).flatten(2))
+            parts.append(torch.cat([*(norm.square() for norm in norms), growth]))
+            tails = self._tails(stage.packed) / Scales.of(stage, self._accuracy).variations
             parts.append(tails.amax(2).flatten(0, 1))
             parts.append(torch.stack([*self._observables.measure(at).values()]))
         return parts

@@ -22,7 +22,7 @@ Box = tuple[float, float, float]
 SPACE = (-3, -2, -1)
 """The grid's dimensions of any field."""
 
-_SAMPLES = 1024
+_SAMPLES = 512
 
 
 def as_shape(n: int | Sequence[int]) -> Shape:
@@ -90,7 +90,7 @@ class Domain:
         return torch.eye(size, dtype=torch.float64, device=self.device)
 
     def sample(self, fields: Tensor) -> Tensor:
-        """Return a view (..., point) of up to 1024 points, which are spread over every axis."""
+        """Return a view (..., point) of up to 512 points, which are spread over every axis."""
         return fields.flatten(-3)[..., :: self._sample_spacing]
 
     @cached_property

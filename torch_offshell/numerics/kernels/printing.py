@@ -25,34 +25,59 @@ typedef double V __attribute__((vector_size(64), aligned(8), may_alias));
 #define EACH(f) ({{ V r; for (int l = 0; l < 8; ++l) r[l] = f; r; }})
 #define ALL(x) ((V){{x, x, x, x, x, x, x, x}})
 #define root(x) EACH(sqrt(x[l]))
-/* Each tensor has a start, and the distances between its components and its members. */
-#define AT(t, c) (start[t] + (c) * table[3 * (t) + 1] + i)
-#define LOAD(t, c) (__builtin_prefetch(AT(t, c) + 24), *(V *)AT(t, c))
-#define SHARED(t, c) ALL(start[t][(c) * table[3 * (t) + 1]])
-#define STORE(t, c, v) (__builtin_prefetch(AT(t, c) + 24, 1), *(V *)AT(t, c) = v)
+#define LOAD(s) (*(V *)(stream[s] + i))
+#define SHARED(s) ALL(*stream[s])
+#if defined(__AVX512F__) && !defined(__clang__)
+#define STORE(s, v) if (bypasses) __builtin_ia32_movntpd512(stream[s] + i, v); else LOAD(s) = v
+#define FENCE __builtin_ia32_sfence()
+#else
+#define STORE(s, v) LOAD(s) = v
+#define FENCE
+#endif
+/* The processor cannot follow dozens of streams, so the loop asks for the next tile of 128 points
+   of each in runs of 32, which are spread through its arithmetic. */
+#define FETCH(run) if (is_large) {{ \\
+  const unsigned n = i % 128 / 8 * {runs} + run, s = n / 4 < {reads} ? n / 4 : 0; \\
+  const double *at = stream[s] + (i / 128 + 1) * 128 + n % 4 * 32; \\
+  __builtin_prefetch(at, 0, 2), __builtin_prefetch(at + 8, 0, 2); \\
+  __builtin_prefetch(at + 16, 0, 2), __builtin_prefetch(at + 24, 0, 2); }}
 
-static void run(const int64_t *restrict table, int64_t member, int64_t from, int64_t to) {{
-  double *start[{tensors}];
-  for (int t = 0; t < {tensors}; ++t) start[t] = (double *)table[3 * t] + member * table[3 * t + 2];
+/* Each stream is a component of a tensor: first those that are read at each point. */
+static const int TENSOR[] = {{{tensors}}}, COMPONENT[] = {{{components}}};
+
+static void run(const int64_t *table, int64_t member, int64_t from, int64_t to) {{
+  double *stream[{streams}];
+  uintptr_t offsets = 8 * (from | to);
+  for (int s = 0; s < {streams}; ++s) {{
+    const int64_t *own = table + 3 + 3 * TENSOR[s];
+    stream[s] = (double *)own[0] + COMPONENT[s] * own[1] + member * own[2];
+    if (s >= {inputs}) offsets |= (uintptr_t)stream[s];
+  }}
+  /* Results that the cache cannot hold anyway go past it, which spares reading them first. */
+  const int is_large = table[0] * table[1] * {streams} > {cached};
+  const int bypasses = is_large && {streams} > 40 && offsets % 64 == 0;
   for (int64_t next = from; next < to; next += 8) {{
-    const int64_t i = next + 8 <= to ? next : to - 8; /* The last vector may overlap. */
+    const uint64_t i = next + 8 <= to ? next : to - 8; /* The last vector may overlap. */
 {body}
   }}
+  FENCE;
 }}
 
-/* The table begins with the numbers of members, of points (8 or more) and of threads. */
+/* The table has the numbers of members, of points (8 or more) and of threads. Then for each tensor
+   it has the address, and the distances between its components and between its members. */
 void kernel(const int64_t *table) {{
   const int64_t members = table[0], points = table[1], parts = (points + 4095) / 4096;
   const int64_t part = points / parts / 8 * 8;
   if (table[2] == 1 || members * points * {operations} < 400000) {{
-    for (int64_t member = 0; member < members; ++member) run(table + 3, member, 0, points);
+    for (int64_t member = 0; member < members; ++member) run(table, member, 0, points);
     return;
   }}
 #pragma omp parallel for num_threads(table[2])
   for (int64_t n = 0; n < members * parts; ++n)
-    run(table + 3, n / parts, n % parts * part, n % parts == parts - 1 ? points : (n % parts + 1) * part);
+    run(table, n / parts, n % parts * part, n % parts + 1 < parts ? (n % parts + 1) * part : points);
 }}
 """
+_CACHED_VALUES = 1 << 19
 
 
 def _stacked(components: Sequence[Tensor | float], like: Tensor, dim: int) -> Tensor:
@@ -116,12 +141,8 @@ def _c_word(operand: Operand) -> str:
     return f"v{operand}" if isinstance(operand, int) else f"({operand.hex()})"
 
 
-def _c_value(operation: Operation, is_shared: Sequence[bool]) -> str:
+def _c_value(operation: Operation) -> str:
     name, operands = operation
-    if name == "load":
-        return (
-            f"{'SHARED' if is_shared[int(operands[0])] else 'LOAD'}({operands[0]}, {operands[1]})"
-        )
     first, *others = map(_c_word, operands)
     if name == "truediv" and isinstance(operands[0], float):  # As PyTorch does it.
         return f"1.0 / {others[0]} * {first}"
@@ -136,11 +157,20 @@ def as_c(trace: Trace, is_shared: Sequence[bool]) -> str:
 
     Each component is loaded just before its first use, and stored as soon as it is known.
     """
+    loads = {
+        place: each.operands for place, each in trace.operations.items() if each.name == "load"
+    }
+    order = sorted(loads, key=lambda place: is_shared[int(loads[place][0])])
+    streams, reads = (
+        [loads[place] for place in order],
+        sum(not is_shared[int(t)] for t, _ in loads.values()),
+    )
     stores: dict[str, list[str]] = defaultdict(list)
     for tensor, result in enumerate(trace.results, len(is_shared)):
         for component, operand in enumerate(result):
             value = _c_word(operand) if isinstance(operand, int) else f"ALL({_c_word(operand)})"
-            stores[value].append(f"STORE({tensor}, {component}, {value});")
+            stores[value].append(f"STORE({len(streams)}, {value});")
+            streams.append((tensor, component))
     lines: list[str] = []
     waiting = dict(trace.operations)
 
@@ -148,11 +178,27 @@ def as_c(trace: Trace, is_shared: Sequence[bool]) -> str:
         if operation := waiting.pop(place, None):
             for operand in inputs_of(operation):
                 emit(operand)
-            lines.append(f"const V v{place} = {_c_value(operation, is_shared)};")
+            if place in loads:
+                value = (
+                    f"{'LOAD' if order.index(place) < reads else 'SHARED'}({order.index(place)})"
+                )
+            lines.append(f"const V v{place} = {value if place in loads else _c_value(operation)};")
             lines.extend(stores.pop(f"v{place}", ()))
 
-    for place in sorted(waiting, key=lambda place: trace.operations[place].name == "load"):
+    for place in sorted(waiting, key=loads.__contains__):
         emit(place)
     lines += [store for constant in stores.values() for store in constant]
-    tensors = len(is_shared) + len(trace.results)
-    return _C.format(tensors=tensors, body="\n".join(lines), operations=len(trace.operations))
+    runs = -(-reads // 4) * (reads > 8)
+    for run in range(runs):
+        lines[len(lines) * run // runs] += f" FETCH({run})"
+    return _C.format(
+        tensors=", ".join(str(tensor) for tensor, _ in streams),
+        components=", ".join(str(component) for _, component in streams),
+        body="\n".join(lines),
+        streams=len(streams),
+        inputs=len(loads),
+        reads=reads,
+        runs=runs,
+        cached=_CACHED_VALUES,
+        operations=len(trace.operations),
+    )

@@ -131,9 +131,17 @@ class Scheme:
 
     def sums(self, slopes: Sequence[Tensor]) -> Tensor:
         """Return the step's mean slope, and that less each embedded scheme's, stacked."""
-        rows = tuple(map(tuple, (self.weights, *self.error_weights)))
-        stacked = torch.stack([*slopes], dim=-1)
-        return (stacked[..., None, :] * _on_device(rows, stacked.device)).sum(-1).movedim(-1, 0)
+        return self._sums.flat([torch.stack([*slopes]).flatten(1)[:, None]])[0].view(
+            3, *slopes[0].shape
+        )
+
+    @cached_property
+    def _sums(self) -> Kernel:
+        def weighted(slopes: list[Scalar]) -> list[list[Scalar]]:
+            rows = (zip(row, slopes, strict=True) for row in (self.weights, *self.error_weights))
+            return [[reduce(operator.add, (w * slope for w, slope in row if w)) for row in rows]]
+
+        return Kernel(weighted)
 
     @staticmethod
     def error_bound(better: Array, worse: Array) -> Array:

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.rules import Scalar
 
 DEPTH = 6
 """How many earlier vectors a guess may use."""
@@ -24,6 +26,13 @@ def _newton_weights(behind: ArrayLike) -> Array:
     orders = np.arange(1, DEPTH)
     factors = (orders - 1 - np.asarray(behind)[..., None]) / orders
     return np.cumprod(np.insert(factors, 0, 1.0, axis=-1), axis=-1)
+
+
+@Kernel
+def _predicted(
+    base: list[Scalar], weights: list[Scalar], history: list[Scalar]
+) -> list[list[Scalar]]:
+    return [[sum((w * vector for w, vector in zip(weights, history, strict=True)), base[0])]]
 
 
 class Extrapolator:
@@ -45,7 +54,7 @@ class Extrapolator:
     def predict(self, base: Tensor) -> Tensor:
         """Return `base` plus the predicted vector."""
         if self._count:
-            return torch.baddbmm(base[:, None], self._weights, self._history)[:, 0]
+            return _predicted.on_modes(base[:, None], self._weights.mT, self._history)[0][:, 0]
         borrowed = self._neighbour.latest if self._neighbour else None
         return base if borrowed is None else base + borrowed
 

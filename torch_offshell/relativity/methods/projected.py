@@ -111,15 +111,16 @@ class _OntoTarget(Newton):
         self._solver, self._miss, sizes = _linearised(stage, start, target, options)
         self._first, *others = to_host(sizes)
         self._stage, self._target, self._is_repeat = stage, target, False
-        self._goal = _goal(stage.system.solver.tolerance, self._first, *others)
+        goal = _goal(stage.system.solver.tolerance, self._first, *others)
+        # A miss within round-off still gets a step, since the law's change may be as small.
+        self._is_off, self._goal = self._first > goal, np.maximum(goal, others[-1])
         counts = np.zeros(stage.count, dtype=np.int64)
         self._total = SolveReport(counts, counts, self._first, torch.zeros_like(sizes[0]))
 
     def solved(self, duration: Array) -> tuple[Stage, SolveReport]:
         """Return the stage, and one report of all solves with the obstruction as a rate."""
         first = self._first
-        active = first > self._goal
-        stage, distance = self.run(self._stage, first, self._goal, active)
+        stage, distance = self.run(self._stage, first, self._goal, self._is_off)
         assert self._total.obstruction is not None, "It began as zero."
         obstruction = self._total.obstruction / to_device(duration, self._miss)
         residual = distance / np.where(first > 0, first, 1)
