@@ -12,6 +12,7 @@ import sys
 
 from chooser import print_chosen
 from validation import (
+    black_holes,
     common,
     cosmology,
     errors,
@@ -23,6 +24,7 @@ from validation import (
     release,
     sweeps,
     testbeds,
+    walls,
 )
 
 CHECKS = [
@@ -40,6 +42,14 @@ CHECKS = [
     cosmology.inflation_map,
     cosmology.contraction,
     literature.literature,
+    walls.fed_waves,
+    walls.reflection,
+    walls.wall_law,
+    walls.wall_noise,
+    black_holes.kicked_hole,
+    black_holes.lasting_hole,
+    black_holes.infall,
+    black_holes.dust_ball,
     kills.kills,
     testbeds.testbeds,
     testbeds.never_worse,

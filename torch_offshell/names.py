@@ -69,7 +69,7 @@ TABLE: dict[str, dict[str, str]] = {
     "slice file": _all(
         "an entry of a slice file", "g K beta H box format potential scalars view w"
     ),
-    "offshell": _all("an entry of a slice file", "Lambda"),
+    "offshell": _all("an entry of a slice file", "Lambda space extent stretch"),
     "grchombo": {
         "chi": "GRChombo's conformal factor",
         **_all("a variable of GRChombo", "Theta lapse Pi"),

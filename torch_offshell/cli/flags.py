@@ -1,5 +1,6 @@
 """The flags that are a study's settings, in groups by their purpose."""
 
+import itertools
 from collections.abc import Callable
 
 import click
@@ -22,9 +23,15 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         **_values("A", "eps1", "eps2", "amplitude", "kasner_u", "noise", "seed"),
         "direction": ("AXES", "A wave's direction: x, y, z, xy, xz, yz or xyz.  [default: x]"),
         "initial": ("FIELD=FORMULA", "An initial field. May be repeated."),
-        "project": ("", "Solve the constraints first."),
+        "project": ("", "Solve the constraints first. --project=matter changes only the fluid."),
         "remove_momentum": ("", "In solving them, take the net momentum out of the matter."),
         "box": ("L", f"The period, or Lx,Ly,Lz.  {_OWN}"),
+    },
+    "The space": {
+        "space": ("NAME", f"torus, slab, shell or ball.  {_OWN}"),
+        "extent": ("X0,X1", "The two ends of x where there are walls, or a ball's radius."),
+        "stretch": ("S", "How strongly a ball's nodes crowd at the centre.  [default: 6]"),
+        "mass": ("VALUES", "The mass of the data black-hole.  [default: 1]"),
     },
     "Data in a file": {
         **_values("slice"),
@@ -137,6 +144,18 @@ def flags(*names: str) -> Decorator:
 
 class GroupedCommand(click.Command):
     """A command whose help lists its flags by `GROUPS`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Let the switch --project take the one word `matter`."""
+        joined = itertools.pairwise([*args, ""])
+        places = [i for i, pair in enumerate(joined) if pair == ("--project", "matter")]
+        others = [
+            a for i, a in enumerate(args) if a != "--project=matter" and not {i, i - 1} & {*places}
+        ]
+        is_matter, rest = len(others) < len(args), super().parse_args(ctx, others)
+        if is_matter:
+            ctx.params["project"] = "matter"
+        return rest
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """Write a section for each group."""

@@ -15,7 +15,7 @@ from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
 from torch_offshell.io.slices.reading import read
 from torch_offshell.io.slices.writing import Target
-from torch_offshell.numerics.domain.domain import as_box, as_shape
+from torch_offshell.numerics.domain.space import as_box, as_shape
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, require_memory
 from torch_offshell.relativity.slices.slice import Slice, one_member
 from torch_offshell.study.settings.model import validate

@@ -13,12 +13,14 @@ from torch_offshell.evolution.control.grids import GridChooser
 from torch_offshell.evolution.control.steps import require_accuracy
 from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
 from torch_offshell.evolution.monitoring.advice import require_thin_axes_uniform
+from torch_offshell.evolution.refusals import require_supported, require_walls_usable
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.names import meaning, taken
 from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.band import PAPER_FILTER
-from torch_offshell.numerics.domain.domain import Box, Domain, Shape
 from torch_offshell.numerics.domain.fourier_band import band_of
+from torch_offshell.numerics.domain.space import Shape, Space
+from torch_offshell.numerics.domain.walled import domain_of
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.numerics.solvers.implicit import Solver
@@ -29,6 +31,7 @@ from torch_offshell.relativity.correction.torus.preconditioners import PRECONDIT
 from torch_offshell.relativity.gauges.bona_masso import BonaMasso
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS, Gauge
 from torch_offshell.relativity.gauges.prescribed import Prescribed, PrescribedLapse
+from torch_offshell.relativity.gauges.stationary import Stationary
 from torch_offshell.relativity.geometry import Geometry
 from torch_offshell.relativity.laws import LAWS, Decay, Law, LawFunction, decay, default_law
 from torch_offshell.relativity.matter.matter import Matter
@@ -52,6 +55,11 @@ def scheme_name(given: str | None, accuracy: float | None) -> str:
     return SCHEMES.spelling(given or ("rk4" if accuracy is None else "dop853"))
 
 
+def usual_method(space: str) -> str:
+    """Return the default method. In a ball the correction is dearer, and fails on coarser grids."""
+    return "free" if space == "ball" else "discrete"
+
+
 def _unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
@@ -62,7 +70,7 @@ class Recipe:
 
     size: int
     dt: float
-    box: Box
+    space: Space
     device: torch.device
     origin: Origin
     matter: Matter
@@ -72,7 +80,7 @@ class Recipe:
     substeps: int = 1
     chooser: GridChooser | None = None
     compile: str = "off"
-    project: bool = False
+    project: bool | str = False
     remove_momentum: bool = False
     law: LawFunction | None = None
     law_h: str | None = None
@@ -114,7 +122,10 @@ class Recipe:
 
     def stepper(self, shape: Shape, times: Array) -> Stepper:
         """Build the equations on a grid of this shape."""
-        domain, solver = Domain(shape, self.box, self.device, self.compile != "off"), self.solver
+        domain, solver = (
+            domain_of(shape, self.space, self.device, self.compile != "off"),
+            self.solver,
+        )
         watch = self.watch
         if self.accuracy is not None:
             require_accuracy(self.accuracy)
@@ -127,17 +138,24 @@ class Recipe:
         origin = self.origin
         slicing = origin.slicings[0] if self.slicing is None else self.slicing
         shift = origin.shifts[0] if self.shift is None else self.shift
+        spelling = SLICINGS.find(slicing) or str(slicing).replace(" ", "")
+        knows_error, lapse = origin.holds_in(spelling, SHIFTS.find(shift)), _slicing(slicing, watch)
+        if domain.kind == "shell" and lapse.is_evolved:
+            lapse = Stationary(lapse, origin.static and watch(origin.static))
         system = System(
             band=band_of(domain, self.filter),
             matter=self.matter,
-            slicing=_slicing(slicing, watch),
+            slicing=lapse,
             shift=_gauge("beta", shift, watch) if callable(shift) else SHIFTS.named(shift),
             solver=solver,
             exact=watch(origin.exact) if origin.exact else None,
+            feeds_exact=knows_error and domain.kind == "slab",
+            is_static=origin.static is not None,
             pick=watch(Selection.pick),
         )
-        spelling = SLICINGS.find(slicing) or str(slicing).replace(" ", "")
-        knows_error = origin.holds_in(spelling, SHIFTS.find(shift))
+        require_supported(
+            system, METHODS.spelling(self.method), bool(self.chooser), self.preconditioner
+        )
         scheme, columns = (
             SCHEMES.named(scheme_name(self.scheme, self.accuracy)),
             self._columns(watch),
@@ -178,7 +196,11 @@ class Recipe:
                     f"An observable cannot be called {name!r}. Use letters, digits and _."
                 )
             own[name] = _column(watch(given)) if callable(given) else as_formula(name, given)
-        return Columns(own, None if self.until is None else as_formula("until", self.until))
+        of_space = ["wall_h", "wall_m"] * bool(self.space.extent) + [
+            "horizon_mass"
+        ] * self.space.is_spherical
+        until = None if self.until is None else as_formula("until", self.until)
+        return Columns(own, until, tuple(of_space))
 
 
 def _column(function: Function) -> Column:
@@ -203,6 +225,7 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
 def require_runnable(stage: Stage, is_guess: bool = False) -> None:
     """Refuse first slices that the filter would flatten, or whose time would not advance."""
     require_thin_axes_uniform(stage)
+    require_walls_usable(stage)
     if not (stage.system.slicing.may_fail or (is_guess and stage.system.slicing.reads_slice)):
         require("The lapse must be above zero, but it is not", stage.alpha > 0)
 

@@ -17,14 +17,15 @@ from torch_offshell.evolution.loop import Leg, Step, measure_start
 from torch_offshell.evolution.members import Batch, Members
 from torch_offshell.evolution.records import Indices, Mask, Table
 from torch_offshell.evolution.stepper import Stepper
-from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.domain.domain import Shape, as_shape
+from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.domain.space import Shape, as_shape
 from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.parts import FINISHED, RUNNING, UNSOLVED
 from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.slices.slice import to_state, unchecked_slice
 from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.walls.data import first_fields
 
 Observer = Callable[[Step], None]
 
@@ -89,11 +90,15 @@ class Driver:
         own = {k: v.expand(recipe.size)[members.index] for k, v in system.matter.values.items()}
         kept = system.band.cleaned(state)
         arrays = State(system.layout, kept).to_arrays()
-        data = unchecked_slice(arrays, system.domain.box, system.matter.with_values(own))
-        result, failed = solve_members(data, recipe.filter, recipe.remove_momentum)
+        data = unchecked_slice(arrays, system.domain.space, system.matter.with_values(own))
+        result, failed = solve_members(
+            data, recipe.filter, recipe.remove_momentum, recipe.project == "matter"
+        )
         status = np.where(failed, UNSOLVED, RUNNING).astype(object)
         members = replace(members, status=status, reason=np.array(result.reason, dtype=object))
-        return system.start(to_state(result.slice)) + (state - kept), members
+        indices = to_device(members.index, state, torch.int64)
+        solved = first_fields(system, to_state(result.slice), indices, recipe.size)
+        return solved + (state - kept), members
 
 
 class _Ledger:

@@ -16,6 +16,7 @@ from torch_offshell.evolution.assembly import (
     Slicing,
     require_runnable,
     try_out,
+    usual_method,
 )
 from torch_offshell.evolution.control import schedule
 from torch_offshell.evolution.control.grids import accuracy_and_chooser
@@ -31,6 +32,7 @@ from torch_offshell.evolution.gradients.tape import Tape
 from torch_offshell.evolution.members import Batch
 from torch_offshell.evolution.monitoring.advice import absurd_settings, warn
 from torch_offshell.evolution.monitoring.trust import Circumstances, trusted_until, with_caveats
+from torch_offshell.evolution.refusals import warn_unless_settled
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.band import PAPER_FILTER
 from torch_offshell.numerics.domain.spectra import resample
@@ -42,7 +44,14 @@ from torch_offshell.relativity.laws import LawFunction
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.parts import FINISHED, RUNNING
-from torch_offshell.relativity.slices.slice import Slice, origin_of, to_state, unchecked_slice
+from torch_offshell.relativity.slices.slice import (
+    Slice,
+    origin_of,
+    space_of,
+    to_state,
+    unchecked_slice,
+)
+from torch_offshell.relativity.walls.data import first_fields
 
 
 @dataclass(frozen=True)
@@ -90,7 +99,7 @@ def evolve(
     *,
     t_end: float,
     dt: float = _USUAL_DT,
-    method: str = "discrete",
+    method: str | None = None,
     law: LawFunction | None = None,
     slicing: Slicing | None = None,
     shift: Shift | None = None,
@@ -118,6 +127,7 @@ def evolve(
     `l2_h`, `l2_m`, the observables and `final` carry gradients to `data`, and to any tensor that
     the matter, the law or the gauge uses.
     """
+    method = method or usual_method(data.space)
     if n not in (None, "auto"):
         raise InputError(f'n must be "auto" or left out, not {n!r}. See Slice.resample.')
     accuracy, chooser = accuracy_and_chooser(accuracy, n == "auto", max_n, filter)
@@ -128,7 +138,7 @@ def evolve(
     recipe = Recipe(
         size=len(data),
         dt=dt,
-        box=data.box,
+        space=space_of(data),
         device=data.g.device,
         origin=origin_of(data),
         matter=data.matter,
@@ -160,7 +170,9 @@ def evolve(
         numbers = (system.layout.size + 10) * domain.points + len(stepper.columns) * len(times)
         remedy = "Use fewer points, members or steps"
         require_memory(working + 3 * 8 * len(data) * numbers, "This evolution", remedy)
-    state = system.start(to_state(data))
+    state = first_fields(
+        system, to_state(data), torch.arange(len(data), device=domain.device), len(data)
+    )
     chunks = [np.arange(first, min(first + size, len(data))) for first in range(0, len(data), size)]
     starts = [Batch.start(chunk, state[:, chunk[0] : chunk[-1] + 1]) for chunk in chunks]
     with compiling(recipe.compile):
@@ -185,7 +197,11 @@ def evolve(
     return Evolution(
         t=to_device(times, state),
         norms=norms,
-        final=unchecked_slice(State(system.layout, fields).to_arrays(), data.box, data.matter),
+        final=unchecked_slice(
+            State(system.layout, fields).arranged(data.matter.slice_layout()).to_arrays(),
+            space_of(data),
+            data.matter,
+        ),
         t_final=to_device(np.concatenate([batch.members.t for batch in batches]), state),
         status=tuple(status),
         reason=tuple(with_caveats(reasons, status, times, on_host, given)),
@@ -200,6 +216,7 @@ def _ready(driver: Driver, batch: Batch) -> Batch:
         require_runnable(stage := stepper.at_start(batch.state, batch.indices))
         if batch.indices[0] == 0:
             warn(absurd_settings(stepper, stage))
+            warn_unless_settled(stage)
         if not driver.recipe.chooser:
             return batch
         return with_fields(

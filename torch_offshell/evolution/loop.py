@@ -83,7 +83,7 @@ def _reported(
         members = members.ended(
             dict.fromkeys(met, Ending(FINISHED, f"The condition {until.text} was met."))
         )
-    return members, report.row | effort.columns() | {"step_error": members.step_error}
+    return members, effort.columns() | report.row | {"step_error": members.step_error}
 
 
 class Leg:
@@ -135,7 +135,10 @@ class Leg:
             Attempt(before, start, size, self._health, health, outcome)
         )
         members, row = replace(members, t=np.where(accepted, interval.end, t)), Table()
-        effort, landed = self._effort.plus(outcome.solves), landed & accepted
+        effort, landed = (
+            self._effort.plus(outcome.solves, stepper.correction_share(outcome)),
+            landed & accepted,
+        )
         if report:
             members, row = _reported(stepper, members, report, effort, landed)
         self._members, self._size, self._stage = members, size, outcome.end

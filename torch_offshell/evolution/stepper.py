@@ -13,6 +13,7 @@ from torch_offshell.evolution.control.steps import control
 from torch_offshell.evolution.members import Health, Members
 from torch_offshell.evolution.monitoring.diagnosis import Diagnosis
 from torch_offshell.evolution.monitoring.diagnostics import RECORDED, Monitor
+from torch_offshell.evolution.monitoring.effort import SHARE
 from torch_offshell.evolution.monitoring.termination import Attempt, Review
 from torch_offshell.evolution.records import Indices, Mask
 from torch_offshell.numerics.device import Array, to_device, to_host
@@ -29,7 +30,7 @@ from torch_offshell.numerics.round_off import EPSILON
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 from torch_offshell.observables.columns import Columns
-from torch_offshell.relativity.methods.method import Method
+from torch_offshell.relativity.methods.method import Method, Outcome
 from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import Selection, System
@@ -83,7 +84,8 @@ class Stepper:
     @property
     def columns(self) -> tuple[str, ...]:
         """What is recorded."""
-        return (*RECORDED, *self.observables.names)
+        of_walls = [SHARE] if self.system.wall_store and SHARE not in self.observables.own else []
+        return (*RECORDED, *self.observables.names, *of_walls)
 
     @property
     def bytes_per_point(self) -> int:
@@ -166,6 +168,18 @@ class Stepper:
         failed = np.flatnonzero(review.failed & ~rejected).tolist()
         endings = {i: Diagnosis(review, i, self.method, self.stage).ending() for i in failed}
         return members.ended(endings), accepted
+
+    def correction_share(self, outcome: Outcome) -> Array | float:
+        """Return the size of what the correction has added over that of the rates, if it is known."""
+        if outcome.added is None:
+            return 0.0
+        added, rates = to_host(self._sizes(outcome.end, outcome.added, outcome.slopes[0, :12]))
+        return np.asarray(added / np.where(rates > 0, rates, np.inf))
+
+    @repeated
+    def _sizes(self, stage: Stage, *rates: Tensor) -> Tensor:
+        sizes = Scales.of(stage, self.accuracy).sizes[:12, :, None]
+        return torch.linalg.vector_norm(torch.stack(rates) / sizes, dim=(1, 3))
 
     @repeated
     def _differences(self, stage: Stage, slopes: Tensor) -> Tensor:

@@ -12,16 +12,19 @@ from numpy.typing import NDArray
 
 from torch_offshell.io.files import write_text
 from torch_offshell.io.hdf5 import open_hdf5
-from torch_offshell.io.results import Array, Run, observables
+from torch_offshell.io.results import Array, Run, observables, space_of
 from torch_offshell.io.text import read_text
-from torch_offshell.numerics.domain.domain import as_shape
-from torch_offshell.numerics.domain.spectra import resample
+from torch_offshell.numerics.domain.space import as_shape
 from torch_offshell.numerics.round_off import IN_RUN
+from torch_offshell.relativity.layout import GEOMETRY, Layout, State
+from torch_offshell.relativity.slices.slice import resampled
+from torch_offshell.relativity.tensors import pack
 
 COLUMNS = ("member", "observable", "t", "value", "error", "rate", "verdict")
 METRIC = "metric"
 CONVERGES, ROUND_OFF, DIVERGES = "converges", "at round-off", "does not converge"
 
+_METRIC = Layout(GEOMETRY[:1])
 _FILE = "convergence.csv"
 _PURE = ("efolds", "relative_h", "relative_m")
 """Pure numbers, whose round-off does not shrink with them."""
@@ -54,7 +57,14 @@ def _rows(run: Run, member: int, finer: Sequence[Run], place: int) -> Iterator[t
     if np.ptp(ends) == 0:
         fields = [_metric(run, member), *(_metric(each, place) for each in finer)]
         shape = as_shape(np.max([g.shape[-3:] for g in fields], axis=0).tolist())
-        values = np.stack([resample(g, shape).flatten().numpy() for g in fields])
+        values = np.stack(
+            [
+                resampled(State(_METRIC, pack(g)[:, None]), space_of(run), shape)
+                .packed.flatten()
+                .numpy()
+                for g in fields
+            ]
+        )
         worst = np.abs(values[0] - values[2]).argmax()
         yield member, METRIC, ends[0], np.abs(values[0]).max(), *_estimate(values, worst, 0.0)
     else:
@@ -64,7 +74,11 @@ def _rows(run: Run, member: int, finer: Sequence[Run], place: int) -> Iterator[t
     for name in observables(run) or ["l2_h", "l2_m"]:
         values = histories(run, member, finer, place, name)
         if count := values.shape[1]:
-            floor = 1e-2 * shortest if name in ("l2_h", "l2_m") else 1.0 * (name in _PURE)
+            floor = (
+                1e-2 * shortest
+                if name in ("l2_h", "l2_m", "wall_h", "wall_m")
+                else 1.0 * (name in _PURE)
+            )
             yield member, name, run.t[count - 1], values[0, -1], *_estimate(values, -1, floor)
 
 

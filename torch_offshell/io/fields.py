@@ -37,13 +37,21 @@ class Ensemble(NamedTuple):
 def write_fields(path: Path, ensemble: Ensemble) -> None:
     """Write each member's latest slice as one slice file, a chunk at a time."""
     matter = ensemble.system.matter
-    attributes, parameters = description(ensemble.system.domain.box, matter)
+    attributes, parameters = description(
+        ensemble.system.domain.space, ensemble.system.domain.shape[0], matter
+    )
     # Through a Python file, so that a full disk is an OSError and not HDF5's own failure.
     with replacing(path) as partial, partial.open("w+b") as file, h5py.File(file, "w") as output:
         output.attrs.update(attributes)
         output.update(parameters)
         for batch in ensemble.batches:
-            arrays = {name: a.numpy() for name, a in ensemble.state(batch).to_arrays().items()}
+            arrays = {
+                name: a.numpy()
+                for name, a in ensemble.state(batch)
+                .arranged(matter.slice_layout())
+                .to_arrays()
+                .items()
+            }
             for name, array in (arrays | {"t": batch.members.t}).items():
                 shape = ensemble.size, *array.shape[1:]
                 dataset = output.require_dataset(
@@ -58,7 +66,7 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
     folder.mkdir(exist_ok=True)
     path, system = folder / f"t_{time!r}.h5", ensemble.system
     write_fields(path, ensemble)
-    layout, shown = system.layout.with_gauge(), []
+    layout, shown = system.matter.slice_layout(), []
     names = [
         f"{field.name}_{suffix}" if suffix else field.name
         for field in layout.fields

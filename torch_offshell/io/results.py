@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torch_offshell.evolution.monitoring.trust import Circumstances, trusted_until
 from torch_offshell.names import names
+from torch_offshell.numerics.domain.space import Space
 from torch_offshell.numerics.round_off import IN_DERIVATIVE
 
 if TYPE_CHECKING:
@@ -133,6 +134,11 @@ def points(run: Run) -> Array:
     if run.settings["n"] != "auto":
         return np.tile(np.array(run.settings["n"], dtype=np.float64), (len(run.l2_h), 1))
     return np.stack([np.nanmax(run.norms[f"n{a}"], axis=1, initial=1) for a in "xyz"], axis=1)
+
+
+def space_of(run: Run) -> Space:
+    """Return the run's space."""
+    return Space.of(*(run.settings.get(key) for key in ("box", "space", "extent", "stretch")))
 
 
 def last_row(run: Run, column: str) -> Array:

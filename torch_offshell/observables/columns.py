@@ -19,15 +19,19 @@ Column = Formula | Callable[[Probe], Tensor]
 
 @dataclass(frozen=True)
 class Columns:
-    """The user's `own` observables, each of which may use those before it, and `until`."""
+    """The user's `own` observables, each of which may use those before it, and `until`.
+
+    Those `of_space` are recorded too, unless the user has one of the same name.
+    """
 
     own: Mapping[str, Column] = field(default_factory=dict)
     until: Formula | None = None
+    of_space: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         """The recorded observables."""
-        return (*STANDARD, *self.own)
+        return (*STANDARD, *(name for name in self.of_space if name not in self.own), *self.own)
 
     @property
     def measured(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from torch_offshell.observables.observable import OBSERVABLES, Probe
 from torch_offshell.relativity.slices.slice import Slice, system_of, to_state
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import FIXED, System
+from torch_offshell.relativity.walls.data import first_fields
 
 
 def measure(data: Slice, formula: str) -> Tensor:
@@ -17,7 +18,14 @@ def measure(data: Slice, formula: str) -> Tensor:
     `electric_weyl` and `magnetic_weyl` are shaped like `data.g`.
     """
     system = System(system_of(data).band, data.matter, FIXED, FIXED)
-    at = Probe(Stage(system, system.start(to_state(data))))
+    at = Probe(
+        Stage(
+            system,
+            first_fields(
+                system, to_state(data), torch.arange(len(data), device=data.g.device), len(data)
+            ),
+        )
+    )
     if formula in OBSERVABLES and OBSERVABLES[formula].rank:
         return at[formula].movedim(OBSERVABLES[formula].rank, 0)
     value = as_formula("The formula", formula).checked(at.scope())

@@ -24,10 +24,12 @@ class Observable(NamedTuple):
     """A function of the slice, which PyTorch must be able to differentiate.
 
     It returns a number (member, 1, 1, 1) or a field (member, nx, ny, nz), after `rank` indices.
+    One that `is_spherical` exists only in a shell or a ball.
     """
 
     function: Measure
     rank: int = 0
+    is_spherical: bool = False
 
 
 OBSERVABLES: Registry[Observable] = Registry("observable", __package__)
@@ -70,7 +72,7 @@ class Probe:
 
     @cached_property
     def _components(self) -> dict[str, tuple[str, int | None]]:
-        return self.stage.system.layout.with_gauge().components
+        return self.stage.system.evolved.with_gauge().components
 
     def look_up(self, name: str) -> Scalar:
         """Return what a name means in a formula."""
@@ -85,12 +87,23 @@ class Probe:
         if name == "t":
             return stage.t
         constants = coordinates(stage.domain) | {"kappa": stage.system.matter.kappa, "Lambda": 0.0}
+        constants["r"] = constants["x"]
         return constants[name] if name in constants else self[name]
 
     def scope(self) -> Scope:
         """Return all that a formula may use on this stage."""
         stage = self.stage
-        scalars = (name for name, entry in OBSERVABLES.items() if not entry.rank)
+        scalars = (
+            name
+            for name, entry in OBSERVABLES.items()
+            if not entry.rank and entry.is_spherical <= stage.domain.space.is_spherical
+        )
         names = {*self.extra, *stage.system.values, *self._components, *scalars}
-        names |= {*coordinates(stage.domain), "t", "kappa", "Lambda"}
+        names |= {
+            *coordinates(stage.domain),
+            "t",
+            "kappa",
+            "Lambda",
+            *["r"] * stage.domain.space.is_spherical,
+        }
         return Scope(names, self.look_up, spatial_functions(stage.system.band, stage.mean))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.domain.domain import l2_norm, mean
+from torch_offshell.numerics.domain.walled import Slab
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.observables.observable import OBSERVABLES, Observable, Probe, observable, ratio
 from torch_offshell.relativity.riemann import trace_of_product
@@ -60,15 +61,16 @@ def mean_squares(at: Probe) -> MeanSquares:
     K_ab would have if it varied over the length of the box.
     """
     stage, local = at.stage, at.stage.curvature.local
+    counted = stage.domain.counted
     (squares,) = _squares(
         stage.curvature.fields, local.inverse, local.geodesic_rates, stage.constraints
     )
-    of_h, curvature, h, m = mean(squares)
+    of_h, curvature, h, m = mean(counted(counted(squares)))
     of_m = curvature * stage.lowest_k_squared
     terms = squares[0] + stage.lowest_k_squared.square().view(-1, 1, 1, 1)
     if stage.densities is not None:
         pointwise = (stage.densities * stage.system.couplings).square()
-        sources, terms = mean(pointwise), terms + pointwise[0]
+        sources, terms = mean(counted(counted(pointwise))), terms + pointwise[0]
         diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2).T
         of_h, of_m = of_h + sources[0], of_m + (diagonal * sources[1:]).sum(0)
         curvature = curvature + _root(sources[0])
@@ -84,13 +86,13 @@ def _root(square: Tensor) -> Tensor:
 @observable
 def l2_h(at: Probe) -> Tensor:
     """The paper's norm of H."""
-    return l2_norm(at.stage.constraints[:1]).view(-1, 1, 1, 1)
+    return l2_norm(at.stage.domain.counted(at.stage.constraints[:1])).view(-1, 1, 1, 1)
 
 
 @observable
 def l2_m(at: Probe) -> Tensor:
     """The paper's norm of M_a."""
-    return l2_norm(at.stage.constraints[1:]).view(-1, 1, 1, 1)
+    return l2_norm(at.stage.domain.counted(at.stage.constraints[1:])).view(-1, 1, 1, 1)
 
 
 @observable
@@ -113,3 +115,18 @@ def _component(index: int) -> Observable:
 
 for _index, _name in enumerate(("H", "Mx", "My", "Mz")):
     OBSERVABLES.add(_name, _component(_index))
+
+
+def _at_walls(part: slice) -> Observable:
+    """The norm of H or of M_a on the walls' nodes, where no law is imposed. A torus has none."""
+
+    def norm(at: Probe) -> Tensor:
+        domain, constraints = at.stage.domain, at.stage.constraints[part]
+        kept = domain.on_walls(constraints) if isinstance(domain, Slab) else 0 * constraints
+        return l2_norm(kept).view(-1, 1, 1, 1)
+
+    return Observable(norm)
+
+
+OBSERVABLES.add("wall_h", _at_walls(slice(1)))
+OBSERVABLES.add("wall_m", _at_walls(slice(1, None)))

@@ -76,7 +76,7 @@ def field_rates(stage: Stage) -> Tensor:
         along_g = _lie_derivative(curvature.g, curvature.metric_gradient, *shift)
         along_K = _lie_derivative(curvature.K, stage.domain.gradient(curvature.K), *shift)
         rates = rates + torch.cat(along_g + along_K)
-    if system.shift.dissipates:
+    if system.dissipates:
         rates = rates + dissipation(stage, Layout(GEOMETRY))
     return rates
 
@@ -86,11 +86,11 @@ def matter_rates(stage: Stage) -> State | None:
     return _rates_of(stage, stage.system.matter_layout, [*stage.system.kinds])
 
 
-def other_rates(stage: Stage, of_matter: State | None) -> list[Tensor]:
-    """Return ∂t of what follows g_ab and K_ab in the state: this matter's, and then the gauge's."""
+def gauge_rates(stage: Stage) -> list[Tensor]:
+    """Return ∂t of the gauge's fields, as a list that is empty if it has none."""
     system = stage.system
-    of_gauge = _rates_of(stage, system.gauge_layout, [system.slicing, system.shift])
-    return [rates.packed for rates in (of_matter, of_gauge) if rates]
+    rates = _rates_of(stage, system.gauge_layout, [system.slicing, system.shift])
+    return [rates.packed] if rates else []
 
 
 def joined(*pieces: Tensor) -> Tensor:
@@ -99,15 +99,16 @@ def joined(*pieces: Tensor) -> Tensor:
 
 
 def all_rates(stage: Stage) -> Tensor:
-    """Return York's ∂t of the whole state."""
+    """Return ∂t of the whole state, where there are no walls."""
     pieces = _geodesic_rates(stage) if stage.system.has_trivial_gauge else [field_rates(stage)]
-    return joined(*pieces, *other_rates(stage, matter_rates(stage)))
+    matter = matter_rates(stage)
+    return joined(*pieces, *([matter.packed] if matter else []), *gauge_rates(stage))
 
 
 def _rates_of(stage: Stage, layout: Layout, parts: list[Part[Stage]]) -> State | None:
     if not layout.size:
         return None
     rates = State.of(layout, stage.curvature.g[0], (part.rates(stage) for part in parts))
-    if stage.system.shift.dissipates:
+    if stage.system.dissipates:
         rates.packed.add_(dissipation(stage, layout))
     return rates

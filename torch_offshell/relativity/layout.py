@@ -16,11 +16,15 @@ _SUFFIXES = ([""], list("xyz"), ["xyz"[a] + "xyz"[b] for a, b in PAIRS])
 
 
 class Field(NamedTuple):
-    """A scalar, a vector or a symmetric tensor, and the value that it has where none is given."""
+    """A scalar, a vector or a symmetric tensor, and the value that it has where none is given.
+
+    A scalar that `is_component` of a vector has a vector's parity.
+    """
 
     name: str
     rank: int = 0
     default: float = 0.0
+    is_component: bool = False
 
     @property
     def suffixes(self) -> list[str]:
@@ -52,9 +56,14 @@ class Layout:
         """What formulas call each component, such as `gxx` or `phi`, with its field and index."""
         return {
             (name.lower() if rank else name) + suffix: (name, index if rank else None)
-            for name, rank, _ in self.fields
+            for name, rank, *_ in self.fields
             for index, suffix in enumerate(_SUFFIXES[rank])
         }
+
+    @property
+    def is_odd(self) -> list[bool]:
+        """Whether each component changes its sign through the centre of a ball."""
+        return [f.rank == 1 or f.is_component for f in self.fields for _ in f.suffixes]
 
     def place(self, name: str) -> int | slice:
         """Return the index that picks a field, and leaves a scalar no component dimension."""
@@ -87,7 +96,7 @@ class State:
     @property
     def geometry(self) -> Tensor:
         """The twelve components of g_ab and K_ab."""
-        return self.packed if self.layout.fields == GEOMETRY else self.span("g", "K")
+        return self.packed if self.layout.size == 12 else self.span("g", "K")
 
     def arranged(self, layout: Layout, **replaced: Tensor) -> State:
         """Return the fields of another layout, with some replaced and the missing at default."""
@@ -112,7 +121,7 @@ class State:
     def to_arrays(self) -> dict[str, Tensor]:
         """Return the fields as users and files hold them: full tensors, with the member first."""
         whole, arrays = self.arranged(self.layout.with_gauge()), {}
-        for name, rank, _ in whole.layout.fields:
+        for name, rank, *_ in whole.layout.fields:
             arrays[name] = (unpack(whole[name]) if rank == 2 else whole[name]).movedim(rank, 0)
         return arrays
 
@@ -129,7 +138,7 @@ class State:
     def from_arrays(cls, layout: Layout, arrays: Mapping[str, Tensor]) -> State:
         """Undo `to_arrays`."""
         parts = []
-        for name, rank, _ in layout.fields:
+        for name, rank, *_ in layout.fields:
             field = arrays[name].movedim(0, rank)
             parts.append(pack(field) if rank == 2 else field if rank else field[None])
         return cls(layout, torch.cat(parts))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.relativity.layout import Field, State
+from torch_offshell.relativity.wall_slice import Wall
 
 S = TypeVar("S")
 RUNNING, FINISHED = "running", "finished"
@@ -84,12 +85,18 @@ class GaugePart(Part[S]):
         is_trivial: Whether it is α = 1, or β = 0, so that the equations can drop its terms.
         dissipates: Whether, as a shift, it needs the `dissipation` of all fields.
         reads_slice: Whether it prescribes a field that solving the constraints may change.
+        is_evolved: Whether, as a slicing, it makes the lapse obey a wave equation.
         may_fail: Whether a lapse that is not positive ends its member, and is no bad input.
         parameters: The defaults of what it reads by `stage.parameter`. A study can sweep them.
     """
 
     is_trivial = dissipates = reads_slice = may_fail = False
+    is_evolved = False
     parameters: dict[str, float] = {}  # noqa: RUF012 (never changed)
+
+    def first_fields(self, stage: S) -> dict[str, Tensor]:
+        """Return its own `fields` on the first slices."""
+        return {}
 
     def prescribe(self, stage: S) -> Tensor | Solved | None:
         """Return the field on this slice, unless it is the stored one."""
@@ -108,11 +115,15 @@ class MatterPart(Part[S], ABC):
         parameters: The names that it reads by `stage.parameter`. The first switches it on.
         implied_by: Fields that switch it on too, and the value which that parameter then has.
         needs_connection: Whether its rates need more of the curvature than `Curvature.reduced`.
+        differentiated: The fields whose gradients its `wall_rates` need.
+        spaces: The kinds of space in which it can be evolved.
     """
 
     parameters: tuple[str, ...] = ()
     implied_by: dict[str, float] = {}  # noqa: RUF012 (never changed)
     needs_connection = True
+    differentiated: tuple[str, ...] = ()
+    spaces: tuple[str, ...] = ("torus",)
 
     @classmethod
     def present_in(cls, matter: Any) -> list["MatterPart[S]"]:
@@ -130,6 +141,10 @@ class MatterPart(Part[S], ABC):
     def anisotropic_stress(self, stage: S) -> Tensor | None:
         """Return S_ab up to a multiple of g_ab, best without a large one. None stands for zero."""
         return self.stress(stage)
+
+    def wall_rates(self, stage: S, wall: Wall) -> dict[str, Tensor]:
+        """Return what is added to its rates at the walls' nodes."""
+        return {}
 
     def boost(self, stage: S, velocity: Tensor) -> dict[str, Tensor]:
         """Return the first-order change of its fields that sets it moving at a uniform v^a."""

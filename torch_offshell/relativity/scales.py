@@ -28,7 +28,7 @@ class Scales:
     """
 
     def __init__(self, stage: Stage, accuracy: float | None = None) -> None:
-        system, curvature, layout = stage.system, stage.curvature, stage.system.layout
+        system, curvature, layout = stage.system, stage.curvature, stage.system.evolved
         lengths = mean(curvature.g)[_DIAGONAL].abs().sqrt()
         frequency = (stage.lowest_k_squared + mean(curvature.local.K_squared)).abs().sqrt()
         lapse = torch.ones_like(frequency) if system.slicing.is_trivial else mean(stage.alpha).abs()
@@ -50,7 +50,7 @@ class Scales:
         least = IN_RUN + EPSILON * top_squared * (lapse * stage.t.flatten()).square()
         if "noise" in system.values:
             least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
-        sample = stage.domain.sample(stage.packed).contiguous()
+        sample = stage.domain.sample(stage.packed[: layout.size]).contiguous()
         deviation = torch.linalg.vector_norm(sample - sample.mean(2, keepdim=True), dim=2)
         spread = deviation / (self.sizes * sample.shape[2] ** 0.5)
         self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(

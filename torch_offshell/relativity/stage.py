@@ -19,10 +19,18 @@ from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.parts import GaugePart, Part, Solved
+from torch_offshell.relativity.riemann import invert
 from torch_offshell.relativity.system import Selection, System
+from torch_offshell.relativity.tensors import Components, contract, rows, symmetric
 
 _FLAT = 1e-100
 """The unit of curvature on a single point of flat space. Its square must not underflow."""
+
+
+@Kernel
+def _trace(fields: Components) -> list[Components]:
+    g, K = map(symmetric, rows(fields, 2))
+    return [[contract(invert(g)[0], K)]]
 
 
 class Variables(NamedTuple):
@@ -183,16 +191,28 @@ class Stage:
     @cached_property
     def volume(self) -> Tensor:
         """The proper volume over that of the coordinate box, (member, 1, 1, 1)."""
-        return self.volume_element.mean(SPACE, keepdim=True)
+        return self.domain.mean(self.volume_element)
 
     def mean(self, field: Tensor) -> Tensor:
         """Average by proper volume, giving (..., member, 1, 1, 1)."""
-        return (field * self.volume_element).mean(SPACE, keepdim=True) / self.volume
+        return self.domain.mean(field * self.volume_element) / self.volume
 
     @cached_property
     def mean_K(self) -> Tensor:
         """⟨K⟩, which is negative where the slice expands."""
         return self.mean(self.curvature.local.trace_K)
+
+    @cached_property
+    def wall_universe(self) -> tuple[Tensor, State]:
+        """The mean K of the last wall's data, (member, 1, 1, 1), and that data."""
+        assert self.system.wall_store, "It has walls."
+        data = self.system.wall_store.unpacked(self.stored)
+        return _trace(data.span("g", "K"))[0][0, :, -1:].mean(SPACE, keepdim=True), data
+
+    @property
+    def background_K(self) -> Tensor:
+        """⟨K⟩, or where there are walls the K of the universe beyond them."""
+        return self.wall_universe[0] if self.system.wall_store else self.mean_K
 
     @cached_property
     def mean_alpha_K(self) -> Tensor:
@@ -241,6 +261,8 @@ class Stage:
     def top_frequency(self) -> Tensor:
         """That of the shortest kept waves, at the fastest speed of any part, (member,)."""
         system, inverse = self.system, self.curvature.local.inverse
+        if (densities := system.densities_of_nodes) is not None:
+            inverse = inverse * densities
         k_squared = (system.corners @ inverse.flatten(1)).amax(0).view_as(inverse[0])
         if system.has_trivial_gauge:
             return k_squared.flatten(1).amax(1).sqrt()
@@ -248,6 +270,7 @@ class Stage:
         frequency = k_squared.sqrt() * reduce(torch.maximum, speeds, self.alpha.abs())
         if not system.shift.is_trivial:
             largest = system.band.largest_squares.sqrt().view(3, 1, 1, 1, 1)
+            largest = largest if densities is None else largest * densities[1]
             frequency = frequency + (self.beta.abs() * largest).sum(0)
         return frequency.flatten(1).amax(1)
 

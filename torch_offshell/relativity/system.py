@@ -14,12 +14,14 @@ from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.walled import Slab
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.relativity.layout import GAUGE, GEOMETRY, Layout, State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.parts import GaugePart, MatterPart, Part
 from torch_offshell.relativity.slices.origin import ExactSolution
 from torch_offshell.relativity.tensors import PAIRS
+from torch_offshell.relativity.wall_slice import WallStore
 
 
 class _Trivial(GaugePart[Any]):
@@ -61,6 +63,8 @@ class System:
     Attributes:
         band: The domain, and the modes that are kept on it.
         exact: The data's exact solution, if it has one in any gauge.
+        feeds_exact: Whether that holds in this gauge, and so is the walls' data.
+        is_static: Whether it never changes.
         pick: How a parameter's values reach the members that are being stepped.
     """
 
@@ -70,6 +74,8 @@ class System:
     shift: GaugePart[Any] = TRIVIAL
     solver: Solver = field(default_factory=Solver)
     exact: ExactSolution | None = None
+    feeds_exact: bool = False
+    is_static: bool = False
     pick: Callable[[Selection, Tensor], Tensor] = Selection.pick
 
     @property
@@ -104,9 +110,35 @@ class System:
         return Layout([*stored, *self.slicing.fields, *self.shift.fields])
 
     @cached_property
-    def layout(self) -> Layout:
-        """The state's fields: the geometry, then the matter, then the gauge."""
+    def evolved(self) -> Layout:
+        """The fields of the slice: the geometry, then the matter, then the gauge."""
         return Layout([*GEOMETRY, *self.matter_layout.fields, *self.gauge_layout.fields])
+
+    @cached_property
+    def wall_store(self) -> WallStore | None:
+        """How the walls' data is kept, if there are walls."""
+        if not isinstance(domain := self.domain, Slab):
+            return None
+        differentiated = [
+            "g",
+            "alpha",
+            *(name for kind in self.kinds for name in kind.differentiated),
+        ]
+        return WallStore(self.evolved, differentiated, len(domain.x.signs), domain.shape[0])
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The state's fields: those, and then any that hold the walls' data."""
+        return Layout([*self.evolved.fields, *(self.wall_store.fields if self.wall_store else ())])
+
+    @property
+    def dissipates(self) -> bool:
+        """Whether the shortest waves are damped."""
+        return self.shift.dissipates or self.domain.kind == "ball"
+
+    def odd_components(self, layout: Layout) -> Tensor:
+        """Return a layout's `is_odd` as (component, 1, 1, 1, 1)."""
+        return to_device(layout.is_odd, self.band.largest_squares, torch.bool).view(-1, 1, 1, 1, 1)
 
     @cached_property
     def groups(self) -> Tensor:
@@ -114,7 +146,7 @@ class System:
 
         It is a mask (group, component, 1).
         """
-        owners = np.zeros(self.layout.size, dtype=np.int64)
+        owners = np.zeros(self.evolved.size, dtype=np.int64)
         for group, kind in enumerate((kind for kind in self.kinds if kind.fields), 1):
             owners[self.layout.span(kind.fields[0].name, kind.fields[-1].name)] = group
         mask = owners == np.arange(owners.max() + 1)[:, None]
@@ -127,6 +159,15 @@ class System:
         corners = itertools.product([kx], [ky, -ky], [kz, -kz])
         squares = [[k[a] * k[b] * (1 if a == b else 2) for a, b in PAIRS] for k in corners]
         return to_device(squares, self.band.largest_squares)
+
+    @cached_property
+    def densities_of_nodes(self) -> Tensor | None:
+        """Between walls, the factors by which the local spacing lowers each term of that k²."""
+        if not isinstance(self.domain, Slab):
+            return None
+        return torch.stack([self.domain.x.density ** pair.count(0) for pair in PAIRS]).view(
+            6, 1, -1, 1, 1
+        )
 
     @cached_property
     def couplings(self) -> Tensor:

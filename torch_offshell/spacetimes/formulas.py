@@ -56,6 +56,7 @@ class InitialFormulas:
         self._given |= {k: v.view(-1, 1, 1, 1) for k, v in self._system.values.items()}
         of_matter = [field.name for field in self._system.matter_layout.fields]
         derived = {"det_g": ["g"], "energy": ["g", *of_matter], "Lambda": []}
+        derived |= {"r": []} if domain.space.is_spherical else {}
         own = {*self._given, *self._components, *self._formulas}
         self._derived = {name: fields for name, fields in derived.items() if name not in own}
         self._values: dict[str, Scalar] = {}
@@ -76,6 +77,10 @@ class InitialFormulas:
             if name not in fields and name not in used:
                 raise unknown("initial field", name, fields)
             formula.require_known(self._scope.names, self._scope.functions)
+            for across in formula.names & {"y", "z"} if self._domain.space.is_spherical else ():
+                raise InputError(
+                    f"{formula.label} depends on {across}, so it is not spherical. Use r."
+                )
 
     def _components_of(self, *fields: str) -> list[str]:
         return [name for name, (field, _) in self._components.items() if field in fields]
@@ -159,8 +164,8 @@ class InitialFormulas:
     def _compute(self, name: str) -> Scalar:
         if name in self._formulas:
             return self._formulas[name].checked(self._scope)
-        if name == "Lambda":
-            return 0.0
+        if name in ("Lambda", "r"):
+            return 0.0 if name == "Lambda" else self._domain.coordinates[0]
         stage = self._stage(*self._derived[name])
         if name == "det_g":
             return stage.curvature.local.det
@@ -171,6 +176,8 @@ class InitialFormulas:
     def _random_field(self, power: Callable[[Tensor], Scalar], stream: Scalar = 0.0) -> Tensor:
         if not (isinstance(stream, float) and stream.is_integer() and 0 <= stream < 2**32):
             raise ArgumentError("the stream must be a whole number, zero or more.")
+        if self._domain.kind != "torus":
+            raise ArgumentError("a random field is periodic, so it needs the space torus.")
         seeds = self._given.get("seed", torch.zeros(1, device="cpu")).flatten().tolist()
 
         def spectrum(k: Tensor) -> Tensor:

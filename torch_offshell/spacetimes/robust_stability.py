@@ -11,5 +11,6 @@ SPACETIMES.add(
         slicings=("harmonic", "geodesic", "fixed", "1+log"),
         varies=False,
         noise=1e-10,
+        is_static=True,
     ),
 )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_offshell.numerics.domain.domain import Shape
+from torch_offshell.numerics.domain.space import Shape
 from torch_offshell.registry import Registry
 
 Component = Tensor | float
@@ -46,10 +46,13 @@ class Spacetime:
         shifts: The same for the shift.
         varies: Whether the fields vary along each axis on which `n` has several points.
         is_exact: Whether `fields` holds at every t, and not only at t = 0.
-        directions: For a wave, the values of the `direction` that `fields` also takes. A wave's
+        directions: For a wave, the values of the `direction` that `fields` also takes, the default first. A wave's
             default grid has `n[0]` points on each axis that it crosses.
         potential: That of its scalar field, if it has one.
         bounds: Open intervals in which parameters must lie.
+        spaces: The kinds of space that it can fill, the default first.
+        extent: The default extent, in units of the parameter `mass`.
+        is_static: Whether `fields` is the same at every t.
         noise: The default amplitude of the noise.
     """
 
@@ -65,6 +68,9 @@ class Spacetime:
     potential: str | None = None
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     noise: float = 0.0
+    spaces: tuple[str, ...] = ("torus", "slab")
+    extent: tuple[float, float] | None = None
+    is_static: bool = False
 
 
 SPACETIMES: Registry[Spacetime] = Registry("data", __package__)

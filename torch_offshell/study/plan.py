@@ -51,6 +51,8 @@ class Plan:
         self.leg_ends = schedule.leg_ends(
             self.steps, schedule.leg_length(self.points, study.accuracy), self.snapshot_steps
         )
+        for method in dict.fromkeys(self.members["method"].tolist()[::-1]) if study.space else ():
+            recipe_of(study, method, self.parameters, self.count).stepper(self.shape, self.times)
         recipe = recipe_of(study, self.members["method"][0], self.parameters, self.count)
         self.driver = Driver(replace(recipe, compile="off"), self.times)
         self.stepper, self.columns = (

@@ -4,6 +4,7 @@ import logging
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_offshell.evolution.assembly import try_out
@@ -13,12 +14,15 @@ from torch_offshell.evolution.initial.inspection import unresolved_share
 from torch_offshell.evolution.members import Batch
 from torch_offshell.evolution.monitoring.advice import absurd_settings, warn
 from torch_offshell.evolution.records import Indices, select
+from torch_offshell.evolution.refusals import warn_unless_settled
 from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.domain.derivatives import variation
-from torch_offshell.numerics.domain.domain import Shape, as_shape, l_infinity
+from torch_offshell.numerics.domain.domain import l_infinity
+from torch_offshell.numerics.domain.space import Shape, as_shape
 from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import GEOMETRY, Layout, State
 from torch_offshell.relativity.stage import Stage
+from torch_offshell.relativity.walls.data import first_fields
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.recipe import HOST
 from torch_offshell.study.settings.source import Source
@@ -43,6 +47,8 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
             # The members differ in shape, and the first of a chunk stands for it.
             stage = plan.driver.stepper(fields[0].shape).at_start(fields[0], members[:1])
         found |= absurd_settings(plan.driver.stepper(stage.domain.shape), stage)
+        if len(batches) == 1:
+            warn_unless_settled(stage)
         del stage  # Its memory is needed for the next.
     if plan.study.points:
         _warn_of_loss(plan, batches)
@@ -53,12 +59,14 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
 def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
     stepper, values = plan.driver.stepper(shape), select(plan.parameters, members)
     data = source.initial_state(plan.study, stepper.system.domain, values, members)
-    return stepper.at_start(stepper.system.start(data).clone(), members)
+    return stepper.at_start(
+        first_fields(stepper.system, data, torch.from_numpy(members), plan.count).clone(), members
+    )
 
 
 def _tried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
     stage = _untried(plan, source, shape, members)
-    try_out(plan.driver.stepper(shape), stage, is_guess=plan.study.project)
+    try_out(plan.driver.stepper(shape), stage, is_guess=bool(plan.study.project))
     return stage
 
 
@@ -108,7 +116,7 @@ def _with_points(shape: Shape, count: int) -> Shape:
 
 
 def _warn_of_loss(plan: Plan, batches: list[Batch]) -> None:
-    if "noise" in plan.parameters:
+    if "noise" in plan.parameters or plan.study.where.is_spherical:
         return
     system = plan.stepper.system
     evolved = Layout([*GEOMETRY, *system.matter_layout.fields])

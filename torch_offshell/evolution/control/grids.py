@@ -12,7 +12,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.evolution.members import Members
 from torch_offshell.evolution.records import Table
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.domain.domain import Shape, as_shape
+from torch_offshell.numerics.domain.space import Shape, as_shape
 from torch_offshell.numerics.domain.tails import beyond
 from torch_offshell.numerics.round_off import IN_DERIVATIVE, IN_RUN
 

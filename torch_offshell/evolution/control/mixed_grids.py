@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.evolution.members import Batch
-from torch_offshell.numerics.domain.domain import Shape, as_shape
+from torch_offshell.numerics.domain.space import Shape, as_shape
 from torch_offshell.numerics.domain.spectra import resample
 
 SHAPE_COLUMNS = ("nx", "ny", "nz")

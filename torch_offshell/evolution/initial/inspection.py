@@ -46,8 +46,15 @@ def check(data: Slice) -> Inspection:
     band, norms, shares, lacks = system_of(data, PAPER_FILTER).band, [], [], False
     for stage in each_member(data):
         lacks |= _lacks_energy(stage.constraints[0], stage.curvature.local.trace_K)
-        norms.append(constraint_norms(stage.constraints))
-        shares.append(torch.maximum(*(f(band, stage.packed) for f in (unresolved_share, _lacking))))
+        norms.append(constraint_norms(stage.domain.counted(stage.constraints)))
+        shares.append(
+            torch.maximum(
+                *(
+                    f(band, stage.packed[: stage.system.evolved.size])
+                    for f in (unresolved_share, _lacking)
+                )
+            )
+        )
     (l2_h, l2_m), unresolved = torch.cat(norms, dim=1), torch.cat(shares)
     doubt = "kappa, Λ or the potential is probably wrong (--kappa, --Lambda, --potential)"
     if not data.matter.kinds():
@@ -88,7 +95,11 @@ def periodicity_warnings(data: Slice) -> tuple[str, ...]:
     for axis, name in enumerate("xyz"):
         count = data.n[axis]
         lines = state.movedim(axis + 2, -1).reshape(-1, count)
-        if count < 6 or (rough := roughness(lines)) <= _SINGLE_PRECISION * lines.abs().max():
+        if (
+            (axis == 0 and data.extent)
+            or count < 6
+            or (rough := roughness(lines)) <= _SINGLE_PRECISION * lines.abs().max()
+        ):
             continue
         steps = (lines.roll(-1, 1) - lines).abs().amax(0)
         if steps[-1] <= 0.01 * steps.max() and roughness(lines[:, :-1]) < 0.7 * rough:

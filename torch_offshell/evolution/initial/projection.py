@@ -1,11 +1,13 @@
 """Newton's method towards the constraint surface, along the directions of the correction."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.errors import InputError
 from torch_offshell.evolution.initial import solvability
 from torch_offshell.evolution.initial.inspection import constraint_norms
 from torch_offshell.evolution.initial.solvability import Shortfall
@@ -17,7 +19,13 @@ from torch_offshell.relativity.correction.newton import Mask, Newton
 from torch_offshell.relativity.correction.solver import Options, elliptic_solver
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.checks import is_positive_definite
-from torch_offshell.relativity.slices.slice import Slice, each_member, origin_of, unchecked_slice
+from torch_offshell.relativity.slices.slice import (
+    Slice,
+    each_member,
+    origin_of,
+    space_of,
+    unchecked_slice,
+)
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import unpack
 
@@ -53,7 +61,12 @@ class Projection:
 
 
 def project(
-    data: Slice, *, filter: int = 0, gradients: bool = False, remove_momentum: bool = False
+    data: Slice,
+    *,
+    filter: int = 0,
+    gradients: bool = False,
+    remove_momentum: bool = False,
+    matter: bool = False,
 ) -> Projection:
     """Move each member onto the constraint surface, as far as the grid and the geometry allow.
 
@@ -62,29 +75,40 @@ def project(
 
     `filter` is the number of highest frequencies that the change leaves alone. With `gradients`,
     the new slice can be differentiated with respect to the data. With `remove_momentum`, the
-    matter is set moving at the uniform velocity that leaves it no net momentum.
+    matter is set moving at the uniform velocity that leaves it no net momentum. With `matter`,
+    the geometry stays instead, and the fluid gets the density and the velocity that it needs.
     """
     with compiling("auto"):
-        return solve_members(data, filter, remove_momentum, gradients)[0]
+        return solve_members(data, filter, remove_momentum, matter, gradients)[0]
 
 
 def solve_members(
-    data: Slice, filter: int, remove_momentum: bool, gradients: bool = False
+    data: Slice, filter: int, remove_momentum: bool, matter: bool, gradients: bool = False
 ) -> tuple[Projection, list[bool]]:
     """Do `project`, and say which members are so far from a solution that they cannot evolve."""
+    if matter and "w" not in data.matter.values:
+        raise InputError('project = "matter" needs a fluid. Give its w.')
+    if remove_momentum and data.space != "torus":
+        raise InputError("remove_momentum needs the space torus. A wall can balance any momentum.")
     remaining, histories, states, reasons, failed = [], [], [], [], []
     with torch.set_grad_enabled(gradients):
         for first in each_member(data, filter):
-            stage, history, (reason, has_failed) = _solve(first, remove_momentum)
+            stage, history, (reason, has_failed) = (
+                solvability.by_the_fluid(first) if matter else _solve(first, remove_momentum)
+            )
             failed.append(has_failed)
             remaining.append(_what_remains(first, stage))
             histories.append(tuple(history))
             states.append(stage.packed)
             reasons.append(reason)
-        arrays = State(stage.system.layout, torch.cat(states, dim=1)).to_arrays()
+        arrays = (
+            State(stage.system.layout, torch.cat(states, dim=1))
+            .arranged(data.matter.slice_layout())
+            .to_arrays()
+        )
         arrays |= {"alpha": data.alpha.clone(), "beta": data.beta.clone()}
     l2_h, l2_m, obstruction, truncation, moved_g, moved_K = torch.cat(remaining, dim=1)
-    projected = unchecked_slice(arrays, data.box, data.matter, origin_of(data))
+    projected = unchecked_slice(arrays, space_of(data), data.matter, origin_of(data))
     moved = moved_g, moved_K
     return Projection(
         projected, l2_h, l2_m, obstruction, truncation, *moved, tuple(histories), tuple(reasons)
@@ -93,14 +117,14 @@ def solve_members(
 
 @torch.no_grad()
 def _what_remains(first: Stage, stage: Stage) -> Tensor:
-    C, band = stage.constraints, stage.system.band
+    C, band = stage.domain.counted(stage.constraints), stage.system.band
     moved = (stage.curvature.fields - first.curvature.fields).abs().view(2, -1).amax(1, True)
     parts = [torch.linalg.vector_norm(mean(C), dim=0), l2_norm(C - band.filter(C))]
     return torch.cat([constraint_norms(C), torch.stack(parts), moved])
 
 
 def _norms(stage: Stage) -> tuple[float, float]:
-    l2_h, l2_m = constraint_norms(stage.constraints)[:, 0].tolist()
+    l2_h, l2_m = constraint_norms(stage.domain.counted(stage.constraints))[:, 0].tolist()
     return l2_h, l2_m
 
 
@@ -126,6 +150,8 @@ class _OntoSurface(Newton):
     def __init__(self, first: Stage, removes_momentum: bool) -> None:
         self.history, self._has_matter = [_norms(first)], bool(first.system.kinds)
         self.at_rest = solvability.without_net_momentum if removes_momentum else lambda stage: stage
+        if first.domain.kind == "ball":
+            self.at_rest = partial(solvability.scaled_at_infinity, first=first)
 
     def step(self, stage: Stage, active: Mask, distance: Array) -> Tensor:
         # A vacuum's modes are left to Φ, as in the paper.

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torch_offshell.numerics.domain.derivatives import variation
 from torch_offshell.numerics.domain.domain import SPACE, l2_norm
+from torch_offshell.numerics.domain.walled import Slab
 from torch_offshell.numerics.round_off import IN_DERIVATIVE, IN_RUN
 from torch_offshell.observables.observable import Probe
 from torch_offshell.observables.violation import mean_squares
 from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.matter.fluid import fluid_for
 from torch_offshell.relativity.stage import Stage
 
 _NET_MOMENTUM = 1e-3
@@ -31,14 +33,26 @@ class Shortfall(NamedTuple):
 
 
 def _balanced_square(stage: Stage) -> Tensor:
-    """Return the ⟨K⟩² at which ⟨H⟩ vanishes, if only the mean of K changes."""
+    """Return the ⟨K⟩² at which ⟨H⟩ vanishes, if only the mean of K changes.
+
+    Where there are walls, it is that at which H vanishes on them.
+    """
+    if isinstance(domain := stage.domain, Slab):
+        K, H = (
+            domain.on_walls(f).mean(SPACE, keepdim=True)
+            for f in (stage.curvature.local.trace_K, stage.constraints[0])
+        )
+        return K.square() - 1.5 * H
     return stage.mean_K.square() - 1.5 * stage.mean(stage.constraints[0])
 
 
 def before_newton(stage: Stage) -> str:
     """Return why no expansion can balance this slice, if none can."""
     at = Probe(stage)
-    if _balanced_square(stage) >= -10 * IN_RUN * mean_squares(at).curvature:
+    if (
+        stage.system.wall_store
+        or _balanced_square(stage) >= -10 * IN_RUN * mean_squares(at).curvature
+    ):
         return ""
     if (energy := at["mean_energy"].item()) < 0:
         return (
@@ -54,7 +68,14 @@ def before_newton(stage: Stage) -> str:
 def with_mean_expansion(stage: Stage) -> Stage:
     """Add the uniform K that makes ⟨H⟩ vanish. Newton's method could not start from K = 0."""
     size, curvature = _balanced_square(stage).clamp_min(1e-300).sqrt(), stage.curvature
-    change = torch.where(stage.mean_K > 0, size, -size) - stage.mean_K
+    K = stage.mean_K
+    if isinstance(domain := stage.domain, Slab):
+        K = domain.on_walls(curvature.local.trace_K).mean(SPACE, keepdim=True)
+        energy = domain.on_walls(Probe(stage)["energy"]).mean(SPACE, keepdim=True)
+        # Matter that has died away at the walls leaves the data at rest.
+        if domain.kind == "shell" or energy.abs() <= _SOLVED * Probe(stage)["energy"].abs().max():
+            return stage
+    change = torch.where(K > 0, size, -size) - K
     return stage.with_geometry(torch.cat([curvature.g, curvature.K + curvature.g * change / 3]))
 
 
@@ -64,7 +85,8 @@ def _proper(stage: Stage, vector: Tensor) -> Tensor:
 
 def removable(stage: Stage, keeps_mean: bool = False) -> tuple[Tensor, Tensor]:
     """Return H and the proper M_a within the band, by default without the mean of M_a."""
-    H, M = stage.system.band.filter(stage.constraints).split([1, 3])
+    H, M = stage.domain.counted(stage.system.band.filter(stage.constraints)).split([1, 3])
+    keeps_mean |= stage.domain.kind != "torus"
     return H, _proper(stage, M if keeps_mean else M - M.mean(SPACE, keepdim=True))
 
 
@@ -88,10 +110,49 @@ def without_net_momentum(stage: Stage) -> Stage:
     return Stage(system, stage.stored.added(change).packed, stage.members)
 
 
+def scaled_at_infinity(stage: Stage, first: Stage) -> Stage:
+    """Rescale a ball at rest so that its conformal factor, as 1 + M / 2r, tends to the first one's.
+
+    The solver holds that factor fixed at the wall instead.
+    """
+    if stage.curvature.K.any():
+        return stage
+
+    def at_infinity(of: Stage) -> Tensor:
+        gyy, slope = of.curvature.g[3, :, -1:], of.curvature.metric_gradient[0, 3, :, -1:]
+        return gyy * (1 + of.domain.coordinates[0][-1] * slope / (4 * gyy)) ** 4
+
+    g = stage.curvature.g * (at_infinity(first) / at_infinity(stage))
+    return stage.with_geometry(torch.cat([g, stage.curvature.K]))
+
+
+def by_the_fluid(stage: Stage) -> tuple[Stage, list[tuple[float, float]], Shortfall]:
+    """Give one member's fluid what the constraints ask for. Return what Newton's method would."""
+    fields = fluid_for(stage)
+    solved, reason = stage, ""
+    if fields["rho"].isfinite().all():
+        packed = stage.stored.arranged(stage.system.layout, **fields).packed
+        solved = Stage(stage.system, packed, stage.members)
+    else:
+        reason = (
+            "The constraints have no solution: this geometry asks for an energy density that is "
+            "negative, or less than the momentum density. Give it a faster expansion."
+        )
+    norms = (stage.domain.counted(each.constraints) for each in (stage, solved))
+    return (
+        solved,
+        [(l2_norm(C[:1]).item(), l2_norm(C[1:]).item()) for C in norms],
+        Shortfall(reason, bool(reason)),
+    )
+
+
 def after_newton(stage: Stage, first: Stage) -> Shortfall:
     """Judge each constraint beside the variation of its own terms, or its `first` violation."""
     curvature, domain, has_matter = stage.curvature, stage.domain, stage.densities is not None
-    squares, top = mean_squares(Probe(stage)), max(domain.shape) * stage.lowest_k_squared.sqrt()
+    squares, top = (
+        mean_squares(Probe(stage)),
+        (4 * stage.top_k_squared / 3 + stage.lowest_k_squared).sqrt(),
+    )
     sources = (
         0 * stage.constraints
         if stage.densities is None
@@ -123,7 +184,7 @@ def after_newton(stage: Stage, first: Stage) -> Shortfall:
     }
     net = l2_norm(_proper(stage, stage.constraints[1:].mean(SPACE, keepdim=True)))
     of_matter = net.minimum(l2_norm(momentum.mean(SPACE, keepdim=True)))
-    if of_matter > _SOLVED * l2_norm(momentum) + noise["M"]:
+    if domain.kind == "torus" and of_matter > _SOLVED * l2_norm(momentum) + noise["M"]:
         share = (of_matter / l2_norm(momentum)).item()
         verdict = "have no solution" if share > _NET_MOMENTUM else "are not quite met"
         return Shortfall(

@@ -18,7 +18,7 @@ _UNIFORM = 1e-6
 
 def require_thin_axes_uniform(stage: Stage) -> None:
     """Refuse data that varies along an axis of which the filter would leave only the mean."""
-    band, packed = stage.system.band, stage.stored.packed
+    band, packed = stage.system.band, stage.stored.packed[: stage.system.evolved.size]
     for axis in (axis for axis in stage.domain.varying if band.highest[axis] == 0):
         variation = (packed - packed.mean(axis - 3, keepdim=True)).abs().amax(SPACE)
         if (variation > _UNIFORM * Scales(stage).variations).any():

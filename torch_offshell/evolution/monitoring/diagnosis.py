@@ -24,10 +24,10 @@ from torch_offshell.numerics.solvers.gmres import (
     STATUS_NAMES,
 )
 from torch_offshell.numerics.solvers.implicit import SolveReport
-from torch_offshell.relativity import adm
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.methods.method import METHODS, Method
 from torch_offshell.relativity.parts import COLLAPSED, UNSOLVED, UNSTABLE, Alarm
+from torch_offshell.relativity.rates import all_rates
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import AXES, SLOTS
 
@@ -100,7 +100,7 @@ class Diagnosis:
         system = self._system
         if not self._was_sound or self._is_collapsing():
             return None
-        rates = adm.all_rates(self._stage(self._state, self._t)).nan_to_num(0, 0, 0)
+        rates = all_rates(self._stage(self._state, self._t)).nan_to_num(0, 0, 0)
         for ahead in self._size * np.array(_AHEAD):
             stage = self._stage(self._state + ahead * rates, self._t + ahead)
             if not (stage.curvature.local.det > 0).all():

@@ -52,7 +52,7 @@ class Monitor:
         self._system, self._method, self._scheme, self._observables = system, method, scheme, own
         self._exact, self._accuracy = system.exact if knows_error else None, accuracy
         band, domain = system.band, system.domain
-        self._tails = Tails(band)
+        self._tails = Tails(band, system.odd_components(system.evolved))
         # Only modes beyond the band show whether the data went on there.
         spare = (domain.shape[axis] // 2 - band.highest[axis] for axis in domain.varying)
         self._has_margin = domain.kind == "torus" and min(spare, default=0) > 1
@@ -99,10 +99,16 @@ class Monitor:
         if reports:
             C, law = stage.constraints, self._method.law
             inside = self._system.band.filter(C)
-            norms = (torch.linalg.vector_norm(f.flatten(2), dim=2) for f in (C, inside, C - inside))
-            growth = torch.linalg.vecdot(C.flatten(2), law.rates(C, stage).flatten(2))
+            whole, inside, rates = (
+                stage.domain.counted(f).flatten(2) for f in (C, inside, law.rates(C, stage))
+            )
+            norms = (torch.linalg.vector_norm(f, dim=2) for f in (whole, inside, whole - inside))
+            growth = torch.linalg.vecdot(whole, rates)
             parts.append(torch.cat([*(norm.square() for norm in norms), growth]))
-            tails = self._tails(stage.packed) / Scales.of(stage, self._accuracy).variations
+            tails = (
+                self._tails(stage.packed[: self._system.evolved.size])
+                / Scales.of(stage, self._accuracy).variations
+            )
             parts.append(tails.amax(2).flatten(0, 1))
             parts.append(torch.stack([*self._observables.measure(at).values()]))
         return parts
@@ -127,7 +133,7 @@ class Monitor:
 
     def removed(self, stage: Stage, unfiltered: Tensor) -> Array:
         """Return the share of a field's variation that the filter took from the first slices."""
-        lost = mean_square(unfiltered - stage.stored.packed).sqrt()
+        lost = mean_square((unfiltered - stage.stored.packed)[: self._system.evolved.size]).sqrt()
         return to_host((lost / Scales(stage, self._accuracy).variations).amax(0))
 
     def _error(self, stage: Stage) -> Array:

@@ -18,9 +18,12 @@ from torch_offshell.io.results import (
     numeric_results,
     observables,
     points,
+    space_of,
     swept,
 )
+from torch_offshell.numerics.domain.walled import domain_of
 from torch_offshell.observables.spectra import plane_axes
+from torch_offshell.observables.spectra import shown as shown_nodes
 
 _CURVE_POINTS, _MOST_TIMES, _LEAST_TIMES = 60_000, 600, 12
 """How many numbers an observable may have in all, and a member at the most and at the least."""
@@ -92,10 +95,13 @@ def _pictures(run: Run) -> list[dict[str, Any]]:
         steps = sorted(step for whose, step in pictures if whose == member and step < len(run.t))
         kept = np.unique(np.linspace(0, len(steps) - 1, _MOST_FRAMES).round().astype(int))
         axes, fields = plane_axes(shapes[member].tolist()), dict[str, list[Any]]()
+        nodes = domain_of(shapes[member].astype(int).tolist(), space_of(run)).axes[0].nodes
         for step in (steps[index] for index in kept if steps):
             for name, plane in pictures[member, step].items():
                 frame = {"t": float(run.t[step]), "shape": plane.shape, "values": _encode(plane)}
                 fields.setdefault(name, []).append(frame)
-        sides = [["xyz"[axis], run.settings["box"][axis]] for axis in axes]
+        sides: list[list[Any]] = [["xyz"[axis], run.settings["box"][axis]] for axis in axes]
+        if "extent" in run.settings and axes[0] == 0:
+            sides[0].append(shown_nodes(nodes).tolist())
         films.append({"member": member, "sides": sides, "fields": fields})
     return films

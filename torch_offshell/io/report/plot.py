@@ -12,8 +12,9 @@ from torch_offshell.io.files import PathLike, replacing, require_new_file
 from torch_offshell.io.hdf5 import open_hdf5
 from torch_offshell.io.reading import load_run
 from torch_offshell.io.report import figures
-from torch_offshell.io.results import Run, describe, headline, numeric_results
-from torch_offshell.observables.spectra import plane, plane_axes
+from torch_offshell.io.results import Run, describe, headline, numeric_results, space_of
+from torch_offshell.numerics.domain.walled import domain_of
+from torch_offshell.observables.spectra import plane, plane_axes, shown
 
 _STILL, _MOVING = (".pdf", ".svg", ".png"), (".gif",)
 
@@ -77,7 +78,7 @@ def _frames(run: Run, field: str, member: int) -> dict[float, np.ndarray]:
 
 
 def _animate(run: Run, field: str, member: int, target: Path) -> None:
-    frames, box = _frames(run, field, member), run.settings["box"]
+    frames, space = _frames(run, field, member), space_of(run)
     figure, writer = figures.new_figure(5.6, 4.4), PillowWriter(fps=4)
     low, high = min(map(np.min, frames.values())), max(map(np.max, frames.values()))
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -86,14 +87,14 @@ def _animate(run: Run, field: str, member: int, target: Path) -> None:
             figure.clear()
             axes, (first, second) = figure.subplots(), plane_axes(values.shape)
             cut = plane(torch.from_numpy(values)[None])[0]
+            nodes = [shown(axis.nodes).numpy() for axis in domain_of(values.shape, space).axes]
             if 1 in cut.shape:
                 along = first if len(cut) > 1 else second
-                axes.plot(np.arange(cut.size) * box[along] / cut.size, cut.ravel())
-                axes.update_datalim([(0, low), (0, high)])
+                axes.plot(nodes[along], cut.ravel())
+                axes.update_datalim([(nodes[along][0], low), (nodes[along][0], high)])
                 axes.set(xlabel="xyz"[along], ylabel=field)
             else:
-                extent = 0, box[first], 0, box[second]
-                image = axes.imshow(cut.T, origin="lower", extent=extent, vmin=low, vmax=high)
+                image = axes.pcolormesh(nodes[first], nodes[second], cut.T, vmin=low, vmax=high)
                 axes.set(xlabel="xyz"[first], ylabel="xyz"[second])
                 figure.colorbar(image, label=field)
             axes.set_title(f"{describe(run, member)}, t = {time:g}", fontsize="medium")

@@ -172,7 +172,7 @@ function drawMap() {
 
 function drawFrames() {
   const film = data.pictures[$("film").value], name = $("field").value, frames = film.fields[name] ?? [];
-  const positions = (side, count) => range(count).map((i) => (i * film.sides[side][1]) / count);
+  const positions = (side, count) => film.sides[side][2] ?? range(count).map((i) => (i * film.sides[side][1]) / count);
   const title = ({ t }) => `t = ${short(t)}${t > data.trusted[film.member] ? ", not trusted" : ""}`;
   $("film-note").textContent = describe(film.member).replaceAll("\n", ", ");
   if (frames.every(({ shape }) => shape.includes(1))) {

@@ -3,14 +3,16 @@
 from typing import Any
 
 from torch_offshell.io.slices.contents import Contents, listed
-from torch_offshell.relativity.slices.slice import Slice
+from torch_offshell.relativity.slices.slice import Slice, space_of
 
 Account = dict[str, Any]
 
 
 def account_of(contents: Contents, data: Slice) -> Account:
     """Gather the facts as plain values."""
-    grid = {"members": len(data), "n": list(data.n), "box": list(data.box)}
+    grid = {"members": len(data), "n": list(data.n), "box": list(data.box)} | space_of(
+        data
+    ).settings()
     rest = {"ignored": contents.ignored, "assumed": list(dict.fromkeys(contents.assumed))}
     return {"format": contents.format, **contents.facts, **grid, "matter": str(data.matter), **rest}
 

@@ -20,7 +20,7 @@ from torch_offshell.numerics.memory import require_loadable
 _AUREL_KEY = re.compile(r"(?P<name>.+) rl=(?P<level>\d+)")
 _AUREL_FILE = re.compile(r"it_(\d+)\.hdf5")
 _NO_ITERATIONS = "only the output of other codes has iterations and levels"
-_OF_A_RUN = ("t", "view")
+_OF_A_RUN = ("t", "view", "x")
 
 
 def gather(form: str, sizes: Mapping[str, int], load: Callable[[str], Any]) -> Contents:

@@ -33,7 +33,10 @@ _OTHERS = {
     },
     **{name: [f"shift{i + 1}", f"beta{i + 1}"] for i, name in enumerate(SHIFT)},
     **{name: [f"vel[{i}]", f"vel{name[1]}"] for i, name in enumerate(VELOCITY)},
-    **{name: [] for name in (*CONFORMAL_METRIC, *TRACELESS, "chi", "format")},
+    **{
+        name: []
+        for name in (*CONFORMAL_METRIC, *TRACELESS, "chi", "format", "space", "extent", "stretch")
+    },
     **{name: [] for name in ("phi", "rho", "rho0", "eps")},
 }
 

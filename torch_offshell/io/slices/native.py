@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_offshell.io.files import FORMAT
 from torch_offshell.names import meaning
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.domain.domain import Box
+from torch_offshell.numerics.domain.chebyshev import ChebyshevAxis
+from torch_offshell.numerics.domain.space import Box, Space
 from torch_offshell.relativity.matter.matter import Matter
 
 RENAMED = "scalar_"
@@ -29,9 +31,15 @@ def stored_name(name: str, layout: str, matter: Matter) -> str:
     return RENAMED + name if is_taken and name in scalar_names(matter.scalars) else name
 
 
-def description(box: Box, matter: Matter) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the attributes, and the parameters, which may be too long to be attributes."""
-    attributes: dict[str, Any] = {"box": box, "format": FORMAT, "kappa": matter.kappa}
+def description(
+    space: Space, count: int, matter: Matter
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the attributes, and what may be too long for one: the parameters, and `count` nodes."""
+    attributes: dict[str, Any] = {
+        "box": space.box,
+        "format": FORMAT,
+        "kappa": matter.kappa,
+    } | space.settings()
     if matter.scalars:
         attributes["scalars"] = ",".join(matter.scalars)
     if matter.potential is not None:
@@ -40,6 +48,8 @@ def description(box: Box, matter: Matter) -> tuple[dict[str, Any], dict[str, Arr
         name if name in _PLAIN_PARAMETERS else _PARAMETER + name: value.detach().cpu().numpy()
         for name, value in matter.own_values().items()
     }
+    if space.extent:
+        parameters["x"] = ChebyshevAxis(count, space, torch.device("cpu")).nodes.numpy()
     return attributes, parameters
 
 
@@ -48,9 +58,18 @@ class Export:
     """A slice as plain arrays, on its way into a file."""
 
     arrays: dict[str, Array]
-    box: Box
+    space: Space
     matter: Matter
     ghosts: int | None
+
+    @property
+    def box(self) -> Box:
+        """The periods."""
+        return self.space.box
+
+    def description(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return its `description`."""
+        return description(self.space, self.arrays["alpha"].shape[-3], self.matter)
 
     def scalars(self, layout: str) -> dict[str, Array]:
         """Return the scalar fields and their rates, by the names that they have in a format."""
@@ -65,7 +84,7 @@ class Export:
 
     def attributes(self) -> dict[str, Any]:
         """Return our whole description, to keep where another code's file has no place for it."""
-        attributes, parameters = description(self.box, self.matter)
+        attributes, parameters = self.description()
         return attributes | parameters
 
 

@@ -20,7 +20,7 @@ from torch_offshell.io.slices.matter import matter_in
 from torch_offshell.io.slices.periods import shifted
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.relativity.matter.matter import Matter
-from torch_offshell.relativity.slices.slice import Slice, arrays_of, unchecked_slice
+from torch_offshell.relativity.slices.slice import Slice, arrays_of, space_of, unchecked_slice
 
 _OF_FILES_OR_FOLDERS: tuple[Reader, ...] = (carpet.read, openpmd.read, arrays.read_aurel)
 _OF_FILES: tuple[Reader, ...] = (
@@ -72,7 +72,7 @@ def read(request: Request, device: str | torch.device) -> tuple[Slice, Account]:
     except _DAMAGE as error:
         raise InputError(f"{source} is damaged or cannot be read: {error}") from None
     moved = {name: field.to(target) for name, field in arrays_of(data).items()}
-    return unchecked_slice(moved, data.box, data.matter), account_of(contents, data)
+    return unchecked_slice(moved, space_of(data), data.matter), account_of(contents, data)
 
 
 def _contents(request: Request) -> Contents:
@@ -99,4 +99,13 @@ def _slice_of(contents: Contents, request: Request) -> Slice:
 
     own = {name: placed(array) for name, array in own.items()}
     fields = {name: placed(array) for name, array in fields.items()}
-    return Slice(**own, box=2 * np.pi if box is None else box, matter=matter, fields=fields)
+    space = {}
+    if "format" in contents.arrays:  # Another code's entry of such a name means something else.
+        space = {
+            k: contents.arrays[k].tolist()
+            for k in ("space", "extent", "stretch")
+            if k in contents.arrays
+        }
+    return Slice(
+        **own, box=2 * np.pi if box is None else box, matter=matter, fields=fields, **space
+    )

@@ -20,14 +20,14 @@ from torch_offshell.io.slices.matter import exported_fluid
 from torch_offshell.io.slices.names import VELOCITY
 from torch_offshell.io.slices.native import Export
 from torch_offshell.names import meaning, warn_of_clash
-from torch_offshell.relativity.slices.slice import Slice, arrays_of
+from torch_offshell.relativity.slices.slice import Slice, arrays_of, space_of
 
 _HDF5 = (".h5", ".hdf5")
 _MOST_GHOSTS = 16
 
 
 def _write_own(file: h5py.File, data: Export) -> None:
-    attributes, parameters = native.description(data.box, data.matter)
+    attributes, parameters = data.description()
     file.update(data.others() | data.scalars("offshell") | parameters)
     file.attrs.update(attributes)
 
@@ -84,11 +84,16 @@ class Target:
                 f"The format {self.format} holds one slice, but there are {len(data)}. "
                 "Choose one with --member."
             )
+        if data.extent and self.format != "offshell":
+            raise InputError(
+                f"The format {self.format} holds only a uniform periodic grid, not the nodes of a "
+                f"{data.space}. Use the format offshell."
+            )
         known = (*native.scalar_names(data.matter.scalars), "rho", *VELOCITY)
         for name in data.fields.keys() - known if self.format != "offshell" else ():
             raise InputError(f"The format {self.format} has no place for the field {name}.")
         arrays = {k: v.detach().squeeze(0).cpu().numpy() for k, v in arrays_of(data).items()}
-        export = Export(arrays, data.box, data.matter, self.ghosts)
+        export = Export(arrays, space_of(data), data.matter, self.ghosts)
         if self.format == "grchombo":
             grchombo.require_writable(export)
         return export
@@ -109,7 +114,7 @@ class Target:
                 with h5py.File(file, "w") as output:
                     _WRITERS[self.format](output, export)
             else:
-                attributes, parameters = native.description(data.box, data.matter)
+                attributes, parameters = export.description()
                 _write_npz(
                     file, attributes | parameters | export.others() | export.scalars("offshell")
                 )

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import Array, to_device
+
 DENSE_LIMIT = 128
 """The longest axis on which a dense matrix is used in place of the FFT."""
 
@@ -58,6 +60,10 @@ class Axis(ABC):
     def analysis(self, modes: Tensor) -> Tensor:
         """Return rows (mode, 2, node), whose products with a line give its r.m.s. in each mode."""
 
+    @abstractmethod
+    def interpolation(self, places: Array) -> Tensor:
+        """Return the rows (..., node) that give the interpolant at these coordinates."""
+
 
 class FourierAxis(Axis):
     """A periodic axis, with the nodes i length / count."""
@@ -97,3 +103,12 @@ class FourierAxis(Axis):
         """Return a cosine and a sine for each mode."""
         phases = modes[:, None] * self.arange(self.count) * (2 * math.pi / self.count)
         return torch.stack([phases.cos(), phases.sin()], dim=1) * (math.sqrt(2) / self.count)
+
+    def interpolation(self, places: Array) -> Tensor:
+        """The Nyquist mode counts as a cosine."""
+        modes = self.arange(self.count // 2 + 1)
+        weights = (1 + ((2 * modes) % self.count > 0)).to(modes) / self.count
+        distances = to_device(places, modes)[..., None] - self.nodes
+        return ((distances[..., None] * modes * (2 * math.pi / self.length)).cos() * weights).sum(
+            -1
+        )

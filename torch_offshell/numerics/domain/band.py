@@ -9,6 +9,7 @@ from torch_offshell.errors import InputError
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.derivatives import variation
 from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.walled import Sphere
 
 PAPER_FILTER = 2
 """The paper removes the two highest frequencies of each axis."""
@@ -68,8 +69,8 @@ class Band:
 
     def cleaned(self, field: Tensor) -> Tensor:
         """Return the same, but with a constant kept exactly."""
-        varying = variation(field)
-        return field - (varying - self.filter(varying))
+        first = field[..., :1, :1] if self.domain.axes[0].has_walls else field[..., :1, :1, :1]
+        return field - ((varying := field - first.detach()) - self.filter(varying))
 
     def roughness(self, field: Tensor, floor: Tensor) -> Tensor:
         """Return the share of a scalar's gradient, in modes, that lies in the band's outer third.
@@ -93,7 +94,22 @@ class Band:
             found.append((index, factors, axis.analysis(modes).flatten(0, 1).T * factors))
         return found
 
-    def edge(self, field: Tensor) -> Tensor:
-        """Return Σ_a (mode / the highest kept)¹⁶ of a field, which vanishes spectrally if it is smooth."""
+    def edge(self, field: Tensor, is_odd: Tensor) -> Tensor:
+        """Return Σ_a (mode / the highest kept)¹⁶ of a field, which vanishes spectrally if smooth.
+
+        In a ball it matters whether a component `is_odd` along the radius.
+        """
         kept = self.filter(variation(field))
-        return sum((self._along(*each, kept) for each in self._dampings), torch.zeros_like(kept))
+        edge = sum((self._along(*each, kept) for each in self._dampings), torch.zeros_like(kept))
+        if isinstance(self.domain, Sphere):
+            edge = torch.where(
+                is_odd, self._along(0, self._dampings[0][1], self._odd_damping, field), edge
+            )
+        return edge
+
+    @cached_property
+    def _odd_damping(self) -> Tensor:
+        assert isinstance(self.domain, Sphere), "Only it has odd components."
+        return self.domain.odd_x.multiplied(
+            self.domain.identity(self.domain.shape[0]), self._dampings[0][1]
+        )

@@ -4,45 +4,21 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cache, cached_property
-from numbers import Integral
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.errors import InputError, require_positive
+from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.axes import Axis, FourierAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
 from torch_offshell.numerics.domain.native import lines
 from torch_offshell.numerics.domain.native.derivatives import NativeDerivatives
-
-Shape = tuple[int, int, int]
-Box = tuple[float, float, float]
+from torch_offshell.numerics.domain.space import Space
 
 SPACE = (-3, -2, -1)
 """The grid's dimensions of any field."""
 
 _SAMPLES = 512
-
-
-def as_shape(n: int | Sequence[int]) -> Shape:
-    """Read one count of points, or one for each axis."""
-    counts = np.ravel(np.array(n, dtype=object)).tolist()
-    if len(counts) not in (1, 3) or not all(isinstance(c, Integral) and int(c) > 0 for c in counts):
-        raise InputError(f"n must be one whole number above zero, or three, but it is {n}.")
-    nx, ny, nz = (int(count) for count in counts * (3 // len(counts)))
-    return nx, ny, nz
-
-
-def as_box(box: float | Sequence[float]) -> Box:
-    """Read one period, or one for each axis."""
-    periods = np.ravel(box)
-    if len(periods) not in (1, 3) or periods.dtype.kind not in "iuf":
-        raise InputError(f"box must be one length or three, but it is {box}.")
-    x, y, z = (float(period) for period in np.broadcast_to(periods, 3))
-    for period in (x, y, z):
-        require_positive("box", period)
-    return x, y, z
 
 
 def along_axis(values: Tensor, axis: int) -> Tensor:
@@ -59,23 +35,26 @@ class Domain:
         varying: The numbers of the axes that have more than one node.
     """
 
-    kind = "torus"
-
     def __init__(
         self,
         n: int | Sequence[int],
-        box: float | Sequence[float] = 2 * math.pi,
+        space: Space | float | Sequence[float] = 2 * math.pi,
         device: torch.device | str = "cpu",
         native: bool = False,
     ) -> None:
-        self.shape, self.box, self.device = as_shape(n), as_box(box), torch.device(device)
+        self.space = space if isinstance(space, Space) else Space.of(space)
+        self.kind, self.box = self.space.kind, self.space.box
+        self.shape, self.device = self.space.shape(n), torch.device(device)
         self.axes = self._axes()
         self.points = math.prod(self.shape)
         self.varying = [axis for axis in range(3) if self.shape[axis] > 1]
         self.coordinates = tuple(along_axis(axis.nodes, i) for i, axis in enumerate(self.axes))
         is_dense = bool(self.varying) and all(self.axes[i].matrix is not None for i in self.varying)
         self.native = native and is_dense and self.device.type == "cpu" and lines.is_available()
-        self._derivatives = (NativeDerivatives if self.native else Derivatives)(self.axes)
+        self._derivatives = self._differentiator()
+
+    def _differentiator(self) -> Derivatives:
+        return (NativeDerivatives if self.native else Derivatives)(self.axes)
 
     def _axes(self) -> list[Axis]:
         axis = cache(FourierAxis)  # They are often alike.
@@ -88,6 +67,29 @@ class Domain:
     def identity(self, size: int) -> Tensor:
         """Return a unit matrix in float64 on the device."""
         return torch.eye(size, dtype=torch.float64, device=self.device)
+
+    def mean(self, fields: Tensor) -> Tensor:
+        """Return the mean over the coordinate volume, as (..., 1, 1, 1)."""
+        return fields.mean(SPACE, keepdim=True)
+
+    def counted(self, fields: Tensor) -> Tensor:
+        """Return the fields as their norms count them: the plain norm of this is theirs."""
+        return fields
+
+    def regular(self, tensors: Tensor) -> Tensor:
+        """Return some symmetric tensors, (6 times their number, ...), as the symmetry allows them."""
+        return tensors
+
+    def partial(self, field: Tensor, axis: int) -> Tensor:
+        """Return one derivative of a field of which it is not known what it is a component of."""
+        return self.gradient(field, centred=True)[axis]
+
+    def at(self, field: Tensor, places: Sequence[Array]) -> Tensor:
+        """Return the interpolant of (..., member, nx, ny, nz) at (x, y, z), each (member or 1,)."""
+        for index, (axis, place) in enumerate(zip(self.axes, places, strict=True)):
+            rows = axis.interpolation(place).view(len(place), *along_axis(axis.nodes, index).shape)
+            field = (field * rows).sum(index - 3, keepdim=True)
+        return field
 
     def sample(self, fields: Tensor) -> Tensor:
         """Return a view (..., point) of up to 512 points, which are spread over every axis."""

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.domain.band import Band
-from torch_offshell.numerics.domain.domain import SPACE, Domain, Shape, along_axis, as_shape
+from torch_offshell.numerics.domain.domain import SPACE, Domain, along_axis
+from torch_offshell.numerics.domain.space import Shape, as_shape
 
 
 def resample(field: Tensor, shape: Shape) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
@@ -10,12 +11,14 @@ from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.domain.native.lines import suits
 from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, Split
+from torch_offshell.numerics.domain.walled import Sphere
 
 
 class Tails:
     """Measures each axis's two highest pairs of modes. A symmetry may empty single ones."""
 
-    def __init__(self, band: Band) -> None:
+    def __init__(self, band: Band, is_odd: Tensor | None = None) -> None:
+        self._is_odd = is_odd if isinstance(band.domain, Sphere) else None
         self._domain = domain = band.domain
         self._matrices = {axis: _waves(domain, axis, band.highest[axis]) for axis in domain.varying}
         self._sizes = [8 * domain.points // domain.shape[axis] for axis in domain.varying]
@@ -40,12 +43,18 @@ class Tails:
         leading = fields.shape[:2]
         if self._native and suits(fields):
             waves = self._native.into_(fields.new_empty(*leading, self._native.size), fields)
-            squares = waves.square_().split(self._sizes, dim=2)
+            squares = [*waves.square_().split(self._sizes, dim=2)]
         else:
             squares = [
                 (fields.movedim(axis + 2, -1) @ matrix.T).movedim(-1, axis + 2).square_()
                 for axis, matrix in self._matrices.items()
             ]
+        if self._is_odd is not None and isinstance(self._domain, Sphere):
+            rows = self._domain.odd_x.analysis(
+                self._domain.shape[0] - 1 - self._domain.arange(0, 4)
+            )
+            odd = (fields[..., 0, 0] @ rows.flatten(0, 1).T).square_()[..., None, None]
+            squares = [torch.where(self._is_odd, odd, squares[0])]
         result = fields.new_zeros(3, 2, *leading)
         for axis, each in zip(self._matrices, squares, strict=True):
             summed = each.reshape(*leading, math.prod(self._domain.shape[:axis]), -1).sum(2)

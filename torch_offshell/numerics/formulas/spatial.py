@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import SPACE, Domain
 from torch_offshell.numerics.domain.spectra import power_spectrum
@@ -42,7 +44,7 @@ def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str,
     field = partial(as_field, domain=domain)
 
     def derivative(axis: int, value: Scalar) -> Tensor:
-        return domain.gradient(field(value), centred=True)[axis]
+        return domain.partial(field(value), axis)
 
     def laplacian(value: Scalar) -> Tensor:
         return domain.divergence(domain.gradient(field(value), centred=True))
@@ -60,12 +62,22 @@ def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str,
     def power(value: Scalar, shell: Scalar) -> Tensor:
         if not (isinstance(shell, float) and shell.is_integer() and shell > 0):
             raise ArgumentError("the shell must be a whole number above zero.")
+        if domain.kind != "torus":
+            raise ArgumentError("a power spectrum needs the space torus.")
         spectrum = power_spectrum(field(value), band)
         if shell >= spectrum.shape[-1]:
             return spectrum[..., :1, None, None] * torch.nan
         return spectrum[..., int(shell), None, None, None]
 
+    def at(value: Scalar, *place: Scalar) -> Tensor:
+        numbers = [np.atleast_1d(to_host(x).ravel() if isinstance(x, Tensor) else x) for x in place]
+        if any(isinstance(x, Tensor) and x.shape[-3:].numel() > 1 for x in place):
+            raise ArgumentError("a coordinate must be one number for each member.")
+        return domain.at(field(value), [*numbers, np.zeros(1), np.zeros(1)][:3])
+
     return {
+        "at": Function(at, 2, 4, when_not_finite="the point lies outside the space."),
+        "coordinate_mean": Function(lambda value: domain.mean(field(value))),
         **{f"d{name}": Function(partial(derivative, axis)) for axis, name in enumerate("xyz")},
         "laplacian": Function(laplacian),
         "mean": Function(lambda value: mean(field(value))),

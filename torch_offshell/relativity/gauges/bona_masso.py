@@ -17,6 +17,7 @@ class BonaMasso(Gauge):
     """
 
     f: Callable[[Tensor], Tensor | float]
+    is_evolved = True
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t α."""

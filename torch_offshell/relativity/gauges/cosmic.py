@@ -10,13 +10,15 @@ class Cosmic(Gauge):
     """∂t α - β^a ∂_a α = -2 α (K - ⟨K⟩) - α ln α |⟨K⟩| / 3.
 
     It is 1+log slicing without the mean. The last term keeps the lapse from drifting over many
-    e-folds.
+    e-folds. Where there are walls, the K of their data takes the place of the mean.
     """
+
+    is_evolved = True
 
     def rates(self, stage: Stage) -> dict[str, Tensor]:
         """Return ∂t α."""
-        alpha, excess = stage.alpha, stage.curvature.local.trace_K - stage.mean_K
-        rate = -alpha * (2 * excess + alpha.log() * stage.mean_K.abs() / 3)
+        alpha, excess = stage.alpha, stage.curvature.local.trace_K - stage.background_K
+        rate = -alpha * (2 * excess + alpha.log() * stage.background_K.abs() / 3)
         return {"alpha": stage.advected("alpha", rate)}
 
     def speed(self, stage: Stage) -> Tensor:

@@ -60,3 +60,5 @@ class Prescribed(Gauge):
 
 class PrescribedLapse(GivenLapse, Prescribed):
     """The same for the lapse."""
+
+    reads_slice = True

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_offshell.numerics.domain.space import KINDS as SPACES
 from torch_offshell.relativity.matter.kind import KINDS, Kind, Variables
 from torch_offshell.relativity.stage import Stage
 
@@ -10,7 +11,7 @@ from torch_offshell.relativity.stage import Stage
 class CosmologicalConstant(Kind):
     """It has no fields."""
 
-    needs_connection = False
+    needs_connection, spaces = False, SPACES
     parameters = ("Lambda",)
 
     def __str__(self) -> str:

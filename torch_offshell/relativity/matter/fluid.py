@@ -19,7 +19,17 @@ from torch_offshell.relativity.parts import COLLAPSED, Alarm
 from torch_offshell.relativity.riemann import christoffel
 from torch_offshell.relativity.slices.checks import require
 from torch_offshell.relativity.stage import Stage
-from torch_offshell.relativity.tensors import AXES, PAIRS, Components, dot, rows, symmetric, total
+from torch_offshell.relativity.tensors import (
+    AXES,
+    PAIRS,
+    Components,
+    dot,
+    rows,
+    symmetric,
+    total,
+    unpack,
+)
+from torch_offshell.relativity.wall_slice import Wall
 
 _VELOCITY = ("vx", "vy", "vz")
 _TINY = 1e-300
@@ -88,7 +98,8 @@ def _normal_rates(
 class Fluid(Kind):
     """Dust has w = 0, and radiation w = 1/3."""
 
-    fields = (Field("rho"), *map(Field, _VELOCITY))
+    fields = (Field("rho"), *(Field(name, is_component=True) for name in _VELOCITY))
+    spaces = ("torus", "shell", "ball")
     parameters = ("w",)
     implied_by = {"rho": 0.0}  # noqa: RUF012 (never changed)
     alarms = {  # noqa: RUF012 (never changed)
@@ -131,6 +142,19 @@ class Fluid(Kind):
             rates = rates + (stage.beta[:, None] * gradient).sum(0)
         return dict(zip(names, rates, strict=True))
 
+    def wall_rates(self, stage: Stage, wall: Wall) -> dict[str, Tensor]:
+        """Pull the incoming sound towards the data's. It is the rapidity χ less c ln ρ / (1 + c²)."""
+        here, data, w = wall.here, wall.data, stage.parameter("w")
+        sound, root = w.sqrt(), here["g"][0].sqrt()
+        speed = root * here["vx"]
+        rapidity = speed.atanh() - (data["g"][0].sqrt() * data["vx"]).atanh()
+        contrast = ((here["rho"] + _TINY) / (data["rho"] + _TINY)).log()
+        pulled = wall.pull * (rapidity - sound * contrast / (1 + w)) / 2
+        return {
+            "rho": here["rho"] * (1 + w) * pulled,
+            "vx": (speed * speed - 1) / root * sound * pulled,
+        }
+
     def boost(self, stage: Stage, velocity: Tensor) -> dict[str, Tensor]:
         """Return that velocity."""
         return dict(zip(_VELOCITY, velocity, strict=True))
@@ -167,3 +191,18 @@ class Fluid(Kind):
 
 
 KINDS.add("fluid", Fluid)
+
+
+def fluid_for(stage: Stage) -> dict[str, Tensor]:
+    """Return the fluid's fields that satisfy the constraints. They are NaN where none do."""
+    own = next(kind for kind in stage.system.kinds if isinstance(kind, Fluid))
+    wanted = (
+        own.densities(Variables(stage, stage.curvature.g))
+        - stage.constraints / stage.system.couplings
+    )
+    (E,), S = wanted.split([1, 3])
+    raised, w = (unpack(stage.curvature.local.inverse) * S).sum(1), stage.parameter("w")
+    squared = (raised * S).sum(0)
+    rho = 2 * (E * E - squared) / ((1 - w) * E + (((1 + w) * E) ** 2 - 4 * w * squared).sqrt())
+    rho = rho.where(squared.detach().sqrt() < E, torch.nan)
+    return {"rho": rho, **dict(zip(_VELOCITY, raised / (E + w * rho), strict=True))}

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.domain.domain import mean_square
+from torch_offshell.numerics.domain.space import KINDS as SPACES
 from torch_offshell.numerics.formulas.formula import Formula, Scope, is_finite
 from torch_offshell.numerics.kernels.dual import Dual, slope_of, value_of
 from torch_offshell.numerics.kernels.kernel import Kernel
@@ -24,6 +25,7 @@ from torch_offshell.relativity.parts import UNSTABLE, Alarm
 from torch_offshell.relativity.riemann import invert
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, Components, dot, symmetric
+from torch_offshell.relativity.wall_slice import Wall, WallSlice
 
 
 @Kernel
@@ -51,7 +53,7 @@ def _flux(inverse: Components, gradient: Components, weight: Components) -> list
 class ScalarField(Kind):
     """One of the `scalars`. Each carries an equal share of their common potential."""
 
-    needs_connection = False
+    needs_connection, spaces = False, SPACES
 
     @classmethod
     def present_in(cls, matter: Matter) -> list[Kind]:
@@ -61,6 +63,7 @@ class ScalarField(Kind):
     def __init__(self, name: str, matter: Matter) -> None:
         self.name, self.momentum, self._scalars = name, f"{name}_dot", matter.scalars
         self.fields = Field(name), Field(self.momentum)
+        self.differentiated = (name,)
         self._formula = Formula("potential", matter.potential or "0")
         self.parameters = tuple(sorted(self._formula.names - {*matter.scalars, "kappa"}))
 
@@ -109,6 +112,13 @@ class ScalarField(Kind):
                 self.momentum, wave.addcmul(alpha, local.trace_K * Pi - force)
             ),
         }
+
+    def wall_rates(self, stage: Stage, wall: Wall) -> dict[str, Tensor]:
+        """Pull the incoming wave, Π + s^c ∂_c φ and on a sphere its falloff, towards the data's."""
+        change = WallSlice(wall.here.layout, wall.here.packed - wall.data.packed)
+        slope = (wall.normal * change.gradient(self.name)).sum(0)
+        incoming = change[self.momentum] + slope + wall.curvature * change[self.name]
+        return {self.momentum: -wall.pull * incoming}
 
     def anisotropic_stress(self, stage: Stage) -> Tensor:
         """Return ∂_a φ ∂_b φ."""

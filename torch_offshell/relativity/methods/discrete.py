@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.solvers.implicit import Guess
-from torch_offshell.relativity import adm, brown_lowe
+from torch_offshell.relativity import brown_lowe
 from torch_offshell.relativity.correction.solver import EllipticSolver, elliptic_solver
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.rates import OldRates, old_rates
 from torch_offshell.relativity.stage import Stage
 
 
@@ -22,14 +23,14 @@ class Discrete(Method):
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return the rates of (15)."""
-        old_rates, others, source, solver = self._linear_system(stage)
-        new = solver.solve(old_rates, source, stage.system.solver, guess)
-        return Slope(adm.joined(new.rates, *others), new.report, None, old_rates)
+        old, source, solver = self._linear_system(stage)
+        new = solver.solve(old.geometry, source, stage.system.solver, guess)
+        return Slope(old.with_geometry(new.rates), new.report, None, old.geometry)
 
     @repeated
-    def _linear_system(self, stage: Stage) -> tuple[Tensor, list[Tensor], Tensor, EllipticSolver]:
-        """Return the filtered rates of g_ab and K_ab, the other rates, Λ and its solver."""
-        band, rates, of_matter = stage.system.band, adm.field_rates(stage), adm.matter_rates(stage)
+    def _linear_system(self, stage: Stage) -> tuple[OldRates, Tensor, EllipticSolver]:
+        """Return the filtered rates, Λ and its solver."""
+        band, (rates, of_matter, others) = stage.system.band, old_rates(stage, self.law)
         if stage.system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
             of_g, of_K = rates.chunk(2)
             rates = torch.cat([of_g, band.filter(of_K)])
@@ -40,12 +41,7 @@ class Discrete(Method):
         source = brown_lowe.source(stage, self.law, stage.constraint_tangent(rates, of_matter))
         stage.curvature.release_derivatives()
         solver = elliptic_solver(stage, self.options)
-        return (
-            rates,
-            adm.other_rates(stage, of_matter),
-            solver.restricted(source),
-            solver,
-        )
+        return OldRates(rates, of_matter, others), solver.restricted(source), solver
 
 
 METHODS.add("discrete", Discrete)

@@ -2,8 +2,8 @@
 
 from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.solvers.implicit import Guess
-from torch_offshell.relativity import adm
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.rates import all_rates
 from torch_offshell.relativity.stage import Stage
 
 
@@ -11,7 +11,7 @@ class Free(Method):
     """No correction."""
 
     imposes_law = solves_in_stages = False
-    _rates = staticmethod(repeated(adm.all_rates))
+    _rates = staticmethod(repeated(all_rates))
 
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return York's rates."""

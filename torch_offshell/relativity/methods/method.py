@@ -69,13 +69,15 @@ class Interval(NamedTuple):
 class Outcome(NamedTuple):
     """Where a step ends, and how the solves for the correction and for the gauge went.
 
-    `slopes` has the scheme's `sums` on the domain's sample, (3, component, member, point).
+    `slopes` has the scheme's `sums` on the domain's sample, (3, component, member, point). Between
+    walls, `added` has there what the correction adds to the rates of g_ab and K_ab.
     """
 
     end: Stage
     solves: list[SolveReport]
     gauge_solves: list[SolveReport]
     slopes: Tensor
+    added: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +130,15 @@ def integrate(
     def sample(of: Slope) -> Tensor:
         old = of.rates[:0] if of.old_rates is None or interval.is_controlled else of.old_rates
         return torch.cat(
-            [system.domain.sample(part.detach()) for part in (old, of.rates[len(old) : size])]
+            [
+                system.domain.sample(part.detach())
+                for part in (old, of.rates[len(old) : system.evolved.size])
+            ]
         )
 
-    samples = [sample(first.slope)]
+    samples, added = [sample(first.slope)], None
+    if system.wall_store and (old := first.slope.old_rates) is not None:
+        added = system.domain.sample((first.slope.rates[: len(old)] - old).detach())
 
     def rates(index: int, at: Tensor) -> Tensor:
         stage = Stage(system, at[:size], members, first.times + scheme.nodes[index] * interval.size)
@@ -145,9 +152,9 @@ def integrate(
     increment = scheme.increment_(rates, start, first.slope.rates, step)
     end = Stage(system, first.packed + system.band.filter(increment[:size]), members, interval.end)
     reports = [report for report in solves if report]
-    return Outcome(end, reports, gauge_solves, scheme.sums(samples)), start[size:] + increment[
+    return Outcome(end, reports, gauge_solves, scheme.sums(samples), added), start[
         size:
-    ]
+    ] + increment[size:]
 
 
 METHODS: Registry[type[Method]] = Registry("method", __package__)

@@ -1,9 +1,10 @@
 """Brown and Lowe's method, with the equations of `brown_lowe.py`."""
 
 from torch_offshell.numerics.solvers.implicit import Guess
-from torch_offshell.relativity import adm, brown_lowe
+from torch_offshell.relativity import brown_lowe
 from torch_offshell.relativity.correction.torus.solver import TorusSolver
 from torch_offshell.relativity.methods.method import METHODS, Method, Slope
+from torch_offshell.relativity.rates import old_rates
 from torch_offshell.relativity.stage import Stage
 
 
@@ -17,12 +18,11 @@ class Paper(Method):
     def slope(self, stage: Stage, guess: Guess | None = None, first: Slope | None = None) -> Slope:
         """Return the rates of (15). One preconditioner serves all stages of a step."""
         source = brown_lowe.source(stage, self.law, brown_lowe.old_constraint_rates(stage))
-        old_rates = adm.field_rates(stage)
+        old = old_rates(stage, self.law)
         stage.curvature.release_derivatives()
         solver = TorusSolver.of_paper(stage, self.options, first and first.reuse)
-        new = solver.solve(old_rates, solver.restricted(source), stage.system.solver, guess)
-        rates = adm.joined(new.rates, *adm.other_rates(stage, adm.matter_rates(stage)))
-        return Slope(rates, new.report, solver.unknowns, old_rates)
+        new = solver.solve(old.geometry, solver.restricted(source), stage.system.solver, guess)
+        return Slope(old.with_geometry(new.rates), new.report, solver.unknowns, old.geometry)
 
 
 METHODS.add("paper", Paper)

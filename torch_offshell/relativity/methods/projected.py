@@ -12,7 +12,6 @@ from torch_offshell.numerics.domain.domain import SPACE
 from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.round_off import IN_DERIVATIVE
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
-from torch_offshell.relativity import adm
 from torch_offshell.relativity.correction.newton import Mask, Newton
 from torch_offshell.relativity.correction.solver import EllipticSolver, Options, elliptic_solver
 from torch_offshell.relativity.methods.free import Free
@@ -24,6 +23,7 @@ from torch_offshell.relativity.methods.method import (
     Slope,
     integrate,
 )
+from torch_offshell.relativity.rates import all_rates
 from torch_offshell.relativity.stage import Stage
 
 _FORCING = 1e3
@@ -55,7 +55,7 @@ class Projected(Free):
     @repeated
     def _with_target(self, stage: Stage, target: Tensor) -> Tensor:
         """Return York's rates, and those of the target. A law that has a solution needs none."""
-        free = adm.all_rates(stage)
+        free = all_rates(stage, self.law)
         return free if self.law.solution else torch.cat([free, self.law.rates(target, stage)])
 
     def step(self, first: FirstStage, interval: Interval, guesses: Sequence[Guess]) -> Outcome:
@@ -69,7 +69,13 @@ class Projected(Free):
         if is_solved:
             target = self.law.evolved(start, outcome.end, interval.size)
         end, report = _OntoTarget(outcome.end, start, target, self.options).solved(interval.size)
-        return outcome._replace(end=end, solves=[report])
+        added = None
+        if first.system.wall_store:
+            change = end.domain.sample(
+                end.curvature.fields.detach() - outcome.end.curvature.fields.detach()
+            )
+            added = change / to_device(interval.size, change).view(-1, 1)
+        return outcome._replace(end=end, solves=[report], added=added)
 
 
 @repeated
@@ -79,7 +85,10 @@ def _linearised(
     """Return the solver, the miss, and the sizes that `_goal` needs."""
     solver, noise = elliptic_solver(stage, options), IN_DERIVATIVE * stage.top_k_squared
     restricted = solver.restricted(miss := target - stage.constraints)
-    norms = [torch.linalg.vector_norm(f, dim=SPACE) for f in (miss, target, target - start)]
+    norms = [
+        torch.linalg.vector_norm(stage.domain.counted(f), dim=SPACE)
+        for f in (miss, target, target - start)
+    ]
     scales = solver.row_scales[:, :, 0].T / stage.domain.points**0.5
     lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
     sizes = [solver.length(restricted), *lengths, noise]

@@ -15,11 +15,15 @@ ExactSolution = Callable[[Domain, Tensor, Array], State]
 
 @dataclass(frozen=True)
 class Origin:
-    """The gauges that suit some data, the default first, and the solution that it has in them."""
+    """The gauges that suit some data, the default first, and the solution that it has in them.
+
+    `static` is the spacetime on which the data builds, if that never changes.
+    """
 
     slicings: tuple[str, ...]
     shifts: tuple[str, ...]
     exact: ExactSolution | None = None
+    static: ExactSolution | None = None
 
     @classmethod
     def keeping(cls, alpha: Tensor, beta: Tensor) -> "Origin":

@@ -91,7 +91,11 @@ class Job:
 def _spectra_and_planes(driver: Driver, batch: Batch) -> tuple[Table, list[Table]]:
     """Return the spectra and the planes, from each member's own grid."""
     shapes, fields, count = shapes_of(batch), own_fields(batch), len(batch.indices)
-    shells = max(batch.state.shape[-3:]) // 2 + 1
+    shells = (
+        max(batch.state.shape[-3:]) // 2 + 1
+        if driver.recipe.space.kind == "torus"
+        else batch.state.shape[2]
+    )
     table: Table = {}
     planes: list[Table] = [{}] * count
     for shape in set(shapes):

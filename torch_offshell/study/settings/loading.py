@@ -12,7 +12,7 @@ from torch_offshell.io.files import FORMAT, PathLike, require_format
 from torch_offshell.io.text import read_text
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.bundled import bundled_studies
-from torch_offshell.study.settings.model import KEYS, Study, as_observables, validate
+from torch_offshell.study.settings.model import KEYS, LATER, Study, as_observables, validate
 from torch_offshell.study.settings.naming import require_right_tables
 from torch_offshell.study.settings.values import PARAMETERS, plain
 
@@ -30,7 +30,7 @@ def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
         *PARAMETERS
     }
     settings, flags = _normalised(settings), _normalised(flags)
-    for name in flags.keys() & settings["parameters"].keys() - {*KEYS}:
+    for name in flags.keys() & settings["parameters"].keys() - ({*KEYS} - {*LATER}):
         flags["parameters"][name] = flags.pop(name)
     if "members" in flags or "sobol" in flags:  # These replace the file's ensemble.
         settings = {k: v for k, v in settings.items() if k not in ("table", "members", "sobol")}
@@ -52,7 +52,9 @@ def _normalised(settings: Mapping[str, Any]) -> dict[str, Any]:
     for key, table in tables.items():
         if not isinstance(table, dict):
             raise InputError(f"{key} must be a table of names and values, but it is {table!r}.")
-    own = dict(tables["parameters"])
+    own, settings = dict(tables["parameters"]), dict(settings)
+    if "mass" in settings:  # It may stand with the other built-in parameters, but is not reserved.
+        own["mass"] = settings.pop("mass")
     built_in = {name: own.pop(name) for name in PARAMETERS if name in own}
     for name in built_in.keys() & settings.keys():
         raise InputError(f"{name} is given twice: as a setting, and among the parameters.")

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.files import FORMAT
 from torch_offshell.names import TABLE
+from torch_offshell.numerics.domain.space import Space
 from torch_offshell.study.settings.values import (
     MAX_MEMBERS,
     PARAMETERS,
@@ -93,7 +94,7 @@ class Study(pydantic.BaseModel):
     iteration: Count | None = None
     level: Count | None = None
     axes: Annotated[str, BeforeValidator(_lower)] | None = None
-    method: Annotated[list[str], Listed, Field(min_length=1)] = ["discrete"]
+    method: Annotated[list[str], Listed, Field(min_length=1)] | None = None
     law: str | None = None
     law_h: Formula | None = None
     law_m: Formula | None = None
@@ -105,6 +106,9 @@ class Study(pydantic.BaseModel):
     n: Annotated[list[Points], Listed] | Auto | None = None
     max_n: Points | None = None
     box: Annotated[list[Positive], Listed] | None = None
+    space: Annotated[str, BeforeValidator(_lower)] | None = None
+    extent: Annotated[list[Number], Listed] | None = None
+    stretch: NonNegative | None = None
     scheme: str | None = None
     accuracy: Annotated[Positive, Field(lt=1)] | None = None
     dt: Positive | None = None
@@ -112,7 +116,7 @@ class Study(pydantic.BaseModel):
     t_end: NonNegative = 12.0
     until: str | None = None
     filter: Count = 2
-    project: bool = False
+    project: bool | Annotated[Literal["matter"], BeforeValidator(_lower)] = False
     remove_momentum: bool | None = None
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
     max_iterations: Annotated[Count, Field(gt=0)] = 300
@@ -148,6 +152,11 @@ class Study(pydantic.BaseModel):
         """`n`, if it is given in numbers."""
         return self.n if isinstance(self.n, list) else None
 
+    @property
+    def where(self) -> Space:
+        """The space of a resolved study."""
+        return Space.of(self.box, self.space, self.extent, self.stretch)
+
     def stored(self) -> dict[str, Any]:
         """Return the content of `study.toml` for a resolved study."""
         own = {name: values for name, values in self.parameters.items() if name not in PARAMETERS}
@@ -163,6 +172,8 @@ class Study(pydantic.BaseModel):
 
 
 KEYS = [*Study.model_fields, *PARAMETERS]
+LATER = ("remove_momentum", "space", "extent", "stretch", "log_metric")
+"""Settings that came after users could name parameters, to which they therefore yield."""
 TABLE["setting"] |= dict.fromkeys(Study.model_fields, "a setting")
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_offshell.evolution.assembly import Recipe
 from torch_offshell.evolution.control.grids import accuracy_and_chooser
-from torch_offshell.numerics.domain.domain import Shape, as_box, as_shape
+from torch_offshell.numerics.domain.space import Shape, as_shape
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.relativity.laws import LAWS
 from torch_offshell.relativity.matter.matter import Matter
@@ -23,7 +23,9 @@ def nominal_shape(study: Study) -> Shape:
     """Return the study's grid, or if that is to be chosen a typical one."""
     if study.points:
         return as_shape(study.points)
-    own = grid_shape(SPACETIMES.get(study.data, SPACETIMES["flat"]), None, study.direction)
+    own = grid_shape(
+        SPACETIMES.get(study.data, SPACETIMES["flat"]), None, study.direction, study.where
+    )
     return as_shape([min(n, study.max_n or n, _TYPICAL_POINTS) for n in own])
 
 
@@ -54,7 +56,7 @@ def recipe_of(
     return Recipe(
         size=size,
         dt=study.dt,
-        box=as_box(study.box),
+        space=study.where,
         device=device,
         scheme=study.scheme,
         accuracy=accuracy,

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.evolution.assembly import scheme_name
+from torch_offshell.evolution.assembly import scheme_name, usual_method
 from torch_offshell.evolution.control.grids import accuracy_and_chooser
 from torch_offshell.evolution.control.schedule import default_dt
 from torch_offshell.names import meaning, taken
-from torch_offshell.numerics.domain.domain import as_box
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import LAWS, default_law
@@ -39,6 +38,10 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
         raise InputError(
             "remove_momentum is a part of solving the constraints, so it needs --project."
         )
+    if study.project == "matter" and "rho" not in study.initial and source.spacetime:
+        study = study.model_copy(
+            update={"initial": {"rho": "1", **study.initial}}
+        )  # It is replaced.
     study = study.model_copy(update=_settings(study, source))
     formulas, of_data = _formulas(study), source.parameter_defaults()
     used = {name for formula in formulas for name in formula.names}
@@ -96,7 +99,9 @@ def warn_of_unused(study: Study, source: Source) -> None:
 def _settings(study: Study, source: Source) -> dict[str, Any]:
     """Return the data's settings where the study has none, and each name as it is registered."""
     settings: dict[str, Any] = {
-        key: default if key in ("data", "n") or getattr(study, key) is None else getattr(study, key)
+        key: default
+        if key in ("data", "n", "box", "extent") or getattr(study, key) is None
+        else getattr(study, key)
         for key, default in source.setting_defaults().items()
     }
     has_scalar = settings["potential"] or {"phi", "phi_dot"} & {*study.initial}
@@ -105,8 +110,10 @@ def _settings(study: Study, source: Source) -> dict[str, Any]:
         "accuracy": accuracy,
         "scheme": scheme_name(study.scheme, accuracy),
         "dt": study.dt or default_dt(study.t_end, accuracy),
-        "box": list(as_box(settings["box"])),
-        "method": [METHODS.spelling(name) for name in study.method],
+        "method": [
+            METHODS.spelling(name)
+            for name in study.method or [usual_method(settings.get("space", "torus"))]
+        ],
         "law": study.law and LAWS.spelling(study.law),
         "slicing": SLICINGS.find(settings["slicing"]) or settings["slicing"],
         "shift": SHIFTS.spelling(settings["shift"]),

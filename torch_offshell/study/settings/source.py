@@ -3,7 +3,7 @@
 import logging
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,12 +14,19 @@ from torch_offshell.evolution.records import Indices
 from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
 from torch_offshell.io.slices.reading import read
-from torch_offshell.numerics.domain.domain import Domain, Shape, as_box
-from torch_offshell.numerics.domain.spectra import resample
+from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.space import Shape, Space, as_box
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.origin import Origin
-from torch_offshell.relativity.slices.slice import Slice, checked_slice, origin_of, to_state
-from torch_offshell.spacetimes.family import Family, grid_shape
+from torch_offshell.relativity.slices.slice import (
+    Slice,
+    checked_slice,
+    origin_of,
+    resampled,
+    space_of,
+    to_state,
+)
+from torch_offshell.spacetimes.family import Family, grid_shape, own_extent, placed
 from torch_offshell.spacetimes.initial_data import adapted, first_state
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.settings.members import Members
@@ -71,21 +78,58 @@ class Source:
         for name in ("iteration", "level", "axes") if spacetime else ():
             if getattr(study, name) is not None:
                 raise InputError(f"{name} applies only to files, such as the Einstein Toolkit's.")
-        shape = grid_shape(spacetime or SPACETIMES["flat"], study.points, study.direction)
         own: dict[str, Any]
         if spacetime is not None:
-            own = {"data": self._name, "box": [spacetime.box], "kappa": 1.0}
-            own |= {"potential": spacetime.potential}
-            origin = Origin(spacetime.slicings, spacetime.shifts)
+            extent = study.extent
+            if extent is None and spacetime.extent:
+                masses = study.table.get("mass") or study.parameters.get("mass", [1.0])
+                extent = [
+                    *own_extent(
+                        spacetime,
+                        cast(Any, masses if isinstance(masses, list) else [*vars(masses).values()]),
+                    )
+                ]
+            space, direction = placed(
+                spacetime, study.box, study.space, extent, study.stretch, study.direction
+            )
+            shape = grid_shape(spacetime, study.points, direction, space)
+            own = {
+                "data": self._name,
+                "kappa": 1.0,
+                "potential": spacetime.potential,
+                "direction": direction,
+            }
+            is_exact = spacetime.is_exact and not study.initial
+            origin = Origin(
+                spacetime.slicings,
+                spacetime.shifts,
+                cast(Any, spacetime.fields) if is_exact else None,
+            )
         else:
-            matter = self._file.matter
-            own = {"data": str(Path(study.data).resolve()), "box": [*self._file.box]}
-            own |= {"kappa": matter.kappa, "potential": matter.potential}
-            own |= {"scalars": list(matter.scalars) or None}
-            origin, shape = origin_of(self._file), shape if study.points else self._file.n
-        origin = adapted(origin, study.initial)
-        n = "auto" if study.n == "auto" else list(shape)
-        return own | {"n": n, "slicing": origin.slicings[0], "shift": origin.shifts[0]}
+            matter, space = self._file.matter, space_of(self._file)
+            asked = Space.of(
+                space.box,
+                study.space or space.kind,
+                study.extent or space.extent,
+                study.stretch if study.stretch is not None else space.stretch,
+            )
+            if asked != space:
+                raise InputError(
+                    f"{study.data} holds a {space.kind} of its own. Leave out space, extent and stretch."
+                )
+            shape = grid_shape(
+                SPACETIMES["flat"], study.points or self._file.n, study.direction, space
+            )
+            own = {"data": str(Path(study.data).resolve()), "kappa": matter.kappa}
+            own |= {"potential": matter.potential, "scalars": list(matter.scalars) or None}
+            origin = origin_of(self._file)
+        origin = adapted(origin, study.initial, space, shape)
+        own |= {
+            "n": "auto" if study.n == "auto" else list(shape),
+            "box": [*space.box],
+            **space.settings(),
+        }
+        return own | {"slicing": origin.slicings[0], "shift": origin.shifts[0]}
 
     def own_shape(self) -> Shape | None:
         """Return a file's grid. Built-in data and formulas can be evaluated on any."""
@@ -101,17 +145,17 @@ class Source:
             base = family.state(domain, torch.arange(count, device=domain.device), np.zeros(count))
         elif np.isin(values["slice"], np.arange(len(self._file))).all():
             chosen = self._file_state.packed[:, matter.values["slice"].long()]
-            base = State(self._file_state.layout, resample(chosen, domain.shape))
+            base = resampled(State(self._file_state.layout, chosen), domain.space, domain.shape)
         else:
             raise InputError(f"slice must be a whole number from 0 to {len(self._file) - 1}.")
         for field in set(base.layout.fields) - set(matter.slice_layout().fields):
             raise InputError(f"The data has the field {field.name}, which scalars leaves out.")
-        state = first_state(base, domain, matter, study.initial, is_guess=study.project)
+        state = first_state(base, domain, matter, study.initial, is_guess=bool(study.project))
         for place, member in enumerate(members):
             arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
             own = matter.with_values({name: v[place] for name, v in matter.values.items()})
             try:
-                checked_slice(arrays, domain.box, own)
+                checked_slice(arrays, domain.space, own)
             except InputError as error:
                 raise InputError(
                     f"The initial data of member {member} is unusable: {error}"

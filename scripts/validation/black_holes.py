@@ -1,0 +1,85 @@
+"""The shell and the ball: a hole that is kicked, fed and rung, and dust that falls."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from .common import expect, header, row, study
+
+_RINGING = 0.110455 - 0.104896j
+"""M ω of the lowest spherical mode of a scalar field, by perturbation theory."""
+
+
+def _infall(amplitude: float) -> dict[str, Any]:
+    """A scalar pulse at r = 6 on a hole of mass 1. It solves both constraints."""
+    initial = {
+        "m": "pi^1.5 * pulse^2 * (1 + erf(sqrt(2) * (r - 6))) / sqrt(2)",
+        "gxx": "1 / (r / (r + 2) - 2 * m / r)",
+        "kxx": "kxx * gxx / (1 + 2 / r)",
+        "phi_dot": "pulse * exp(-(r - 6)^2) / r",
+    }
+    own = {"data": "black-hole", "kappa": 8 * np.pi, "parameters": {"pulse": amplitude}}
+    return own | {"initial": initial, "potential": "0"}
+
+
+def kicked_hole() -> Iterator[str]:
+    """The error of the horizon's mass at t = 50 M, after the lapse was raised by a tenth."""
+    methods = ["free", "discrete", "projected"]
+    kick = {"data": "black-hole", "initial": {"alpha": "alpha * (1 + 0.1 * exp(-(r - 5)^2))"}}
+    yield header("Nodes", *methods)
+    for n in (16, 24, 32):
+        run = study("kick", n=n, method=methods, t_end=50, dt=5, **kick)
+        errors = np.abs(run.members["horizon_mass"] - 1)
+        yield row(n, *errors.tolist())
+    expect(errors[1:].max() < 1e-6, "a kicked hole keeps its mass")
+
+
+def lasting_hole() -> Iterator[str]:
+    """A hole on 16 nodes, for 10,000 M."""
+    run = study("lasting", data="black-hole", n=16, method="projected", t_end=1e4, dt=250)
+    error = float(np.abs(run.norms["horizon_mass"] - 1).max())
+    yield f"It ends {run.status[0]}, and its mass is at most {error:.1e} off."
+    expect(run.status[0] == "finished" and error < 1e-5, "a hole stays put")
+
+
+def infall() -> Iterator[str]:
+    """The mass at t = 100, and the frequency of a weak pulse's ringing."""
+    yield header("Nodes", "Mass")
+    for n in (32, 48):
+        run = study("infall", n=n, t_end=100, dt=5, **_infall(0.1))
+        yield row(n, f"{(mass := run.members['horizon_mass'][0]):.7f}")
+    expect(abs(mass - 1.04895) < 2e-5, "the hole gains the pulse's mass")
+    probe = {"observe": {"field": "1e5 * at(phi, 3)"}, "extent": [1.8, 64]}
+    run = study("ringdown", n=64, t_end=100, dt=1, **_infall(1e-5), **probe)
+    t, field = run.t[run.t >= 30], run.norms["field"][0, run.t >= 30]
+
+    def misfit(omega: np.ndarray) -> np.ndarray:
+        wave = np.exp(-1j * complex(*omega) * (t - 30))
+        basis = np.stack([wave.real, wave.imag, *((30 / t) ** p for p in (3, 4, 5))], axis=1)
+        return (basis @ np.linalg.lstsq(basis, field)[0] - field) / np.abs(field).max()
+
+    omega = complex(*least_squares(misfit, [0.12, -0.09], xtol=1e-12, gtol=1e-15).x)
+    yield f"\nM ω = {omega:.4f}, which is {abs(omega / _RINGING - 1):.2%} off."
+    expect(abs(omega / _RINGING - 1) < 5e-3, "the ringing matches perturbation theory")
+
+
+def dust_ball() -> Iterator[str]:
+    """Marginally bound dust, R = r (1 + 3 H(r) t / 2)^(2/3), until its centre is 7 times denser."""
+    initial = {
+        "h": "-1 - 0.2 * exp(-r^2)",
+        "kxx": "-h - 0.4 * r^2 * exp(-r^2)",
+        "kyy": "-h",
+        "kzz": "-h",
+    }
+    exact = "(1 - 1.5 * (1 + 0.2 * exp(-r^2)) * t)^(2/3)"
+    yield header("Nodes", "Largest relative error of R")
+    for n in (16, 24, 32):
+        run = study(
+            "dust-ball", space="ball", extent=6, stretch=2, n=n, slicing="geodesic", w=0,
+            project="matter", initial=initial, t_end=0.35, dt=0.05, accuracy=1e-10,
+            observe={"off": f"max(abs(areal_radius / (r * {exact}) - 1))"},
+        )  # fmt: skip
+        yield row(n, error := float(run.norms["off"].max()))
+    expect(error < 1e-8, "dust follows Lemaître, Tolman and Bondi")

@@ -1,0 +1,76 @@
+"""The slab: exact solutions that are fed in, pulses that leave, the law, and noise."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import torch_offshell as offshell
+
+from .common import deviation, expect, header, row, study
+
+_UNIT: dict[str, Any] = {"space": "slab", "extent": [0, 1], "box": 1}
+_METHODS = ["free", "discrete", "projected"]
+
+
+def _fate(run: offshell.Run, member: int) -> str:
+    last = run.members["l2_h"][member]
+    return f"{run.status[member]} at {run.members['t_final'][member]:.4g}, with H = {last:.1e}"
+
+
+def fed_waves() -> Iterator[str]:
+    """The largest error of g_ab in one crossing."""
+    yield header("Solution", "Nodes", *_METHODS)
+    waves: dict[str, dict[str, Any]] = {
+        "gauge-wave": {"amplitude": 0.5},
+        "gowdy-expanding": {"direction": "x"},
+    }
+    for data, own in waves.items():
+        for n in (16, 24, 32, 40):
+            settings = _UNIT | own | {"method": _METHODS, "scheme": "dop853", "dt": 0.1}
+            run = study("fed", data=data, n=[n, 1, 1], t_end=1, tolerance=1e-8, **settings)
+            errors = run.norms["error"].max(axis=1)
+            yield row(data, n, *errors.tolist())
+        expect(errors.max() < 1e-6, f"{data} converges between walls")
+
+
+def reflection() -> Iterator[str]:
+    """What a weak gravitational pulse leaves behind, as a share of its first K_yy."""
+    yield header("Nodes", *_METHODS)
+    pulse = "1e-9 * exp(-(x / 0.2)^2)"
+    initial = {"kyy": pulse, "kzz": "-kyy"}
+    for n in (32, 48, 64):
+        run = study(
+            "reflection", space="slab", extent=[-1, 1], n=[n, 1, 1], method=_METHODS,
+            slicing="harmonic", initial=initial, observe={"left": "max(abs(kyy - kzz)) / 2e-9"},
+            t_end=3, dt=0.25,
+        )  # fmt: skip
+        left = run.norms["left"][:, run.t >= 2].max(axis=1)
+        yield row(n, *left.tolist())
+    expect(left.max() < 1e-6, "a pulse leaves under 1e-6 behind")
+
+
+def wall_law() -> Iterator[str]:
+    """The largest relative distance of each norm from the law, on the paper's data."""
+    yield header("Method", "H", "M")
+    run = study("wall-law", "walls", method=_METHODS[1:], n=[28, 24, 24], t_end=1)
+    off = np.stack([deviation(run.l2_h, run.t), deviation(run.l2_m, run.t)], axis=1)
+    yield from (row(method, *each) for method, each in zip(_METHODS[1:], off.tolist(), strict=True))
+    expect(off.max() < 1e-4, "both norms follow the law between walls")
+
+
+def wall_noise() -> Iterator[str]:
+    """Noise of 1e-10 on flat space, and a strong pulse, with harmonic slicing."""
+    yield header("Case", "free", "projected")
+    common = _UNIT | {"method": ["free", "projected"], "slicing": "harmonic", "dt": 1.0}
+    noise = {"data": "robust-stability", "noise": 1e-10}
+    pulse = {"kzz": "2 * exp(-((x - 0.5) / 0.15)^2) * cos(2 * pi * y)", "kyy": "-kzz"}
+    cases: dict[str, dict[str, Any]] = {
+        "pulse, 32 × 16": {"initial": pulse, "project": True, "n": [32, 16, 1], "t_end": 20},
+        "noise, 9 × 8 × 8": noise | {"n": [9, 8, 8], "t_end": 100},
+        "noise, 9 × 8": noise | {"n": [9, 8, 1], "t_end": 1000},
+    }
+    for name, own in cases.items():
+        run = study("wall-noise", **common, **own)
+        yield row(name, _fate(run, 0), _fate(run, 1))
+        expect(run.status[1] == "finished", f"the corrected evolution lasts: {name}")
