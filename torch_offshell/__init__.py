@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from torch_offshell.spacetimes.initial_data import initial_data
     from torch_offshell.study.commands import resume, run
     from torch_offshell.study.convergence import converge
-
+    from torch_offshell.study.search import search
 __all__ = [
     "BonaMasso",
     "Evolution",
@@ -60,6 +60,7 @@ __all__ = [
     "report",
     "resume",
     "run",
+    "search",
     "write_slice",
 ]
 
@@ -84,6 +85,7 @@ _MODULES = {
     "relativity.matter.matter": ("Matter",),
     "relativity.slices.slice": ("Slice",),
     "spacetimes.initial_data": ("initial_data",),
+    "study.search": ("search",),
     "study.commands": ("resume", "run"),
 }
 

@@ -37,12 +37,12 @@ def fed_waves() -> Iterator[str]:
 def reflection() -> Iterator[str]:
     """What a weak gravitational pulse leaves behind, as a share of its first K_yy."""
     yield header("Nodes", *_METHODS)
-    pulse = "1e-9 * exp(-(x / 0.2)^2)"
+    pulse = "1e-5 * exp(-(x / 0.2)^2)"
     initial = {"kyy": pulse, "kzz": "-kyy"}
-    for n in (32, 48, 64):
+    for n in (32, 48):
         run = study(
             "reflection", space="slab", extent=[-1, 1], n=[n, 1, 1], method=_METHODS,
-            slicing="harmonic", initial=initial, observe={"left": "max(abs(kyy - kzz)) / 2e-9"},
+            slicing="harmonic", initial=initial, observe={"left": "max(abs(kyy - kzz)) / 2e-5"},
             t_end=3, dt=0.25,
         )  # fmt: skip
         left = run.norms["left"][:, run.t >= 2].max(axis=1)

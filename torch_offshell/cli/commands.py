@@ -29,7 +29,7 @@ _MEMBER = click.option("--member", type=int, metavar="N", help="Only this member
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="offshell")
 def offshell() -> None:
-    """Evolve spacetimes in a periodic box while dictating how the constraints evolve."""
+    """Evolve spacetimes while dictating how the constraints evolve."""
 
 
 @offshell.command(cls=GroupedCommand)
@@ -74,6 +74,28 @@ def converge(folder: Path, members: str | None, **given: Any) -> None:
         lambda announce: repeat_finely(folder, chosen, given, announce), "the same command again"
     )
     summary.of_error_bars(folder, table)
+
+
+@offshell.command(cls=GroupedCommand)
+@click.argument("study", required=False)
+@click.option("--over", metavar="NAME=LOW:HIGH", help="The parameter, and its range.")
+@click.option("--outcome", metavar="FORMULA", help="A condition, judged where a member ends.")
+@click.option("--width", type=float, metavar="X", help="Of the bracket.  [default: range / 1000]")
+@flags(*FLAGS)
+def search(study: str | None, **given: Any) -> None:
+    """Find the value of a parameter at which an outcome changes.
+
+    There is one threshold for each combination of the other parameters.
+    """
+    from torch_offshell.cli import console, summary
+    from torch_offshell.study.search import find_thresholds
+
+    question = {key: given.pop(key) for key in ("over", "outcome", "width")}
+    found = console.watch(
+        lambda announce: find_thresholds(study, question, given, announce),
+        "the same command again, with this search's folder as --out",
+    )
+    summary.of_thresholds(*found)
 
 
 @offshell.command()

@@ -43,6 +43,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "kappa": ("X", "8πG.  [default: 1, or the file's]"),
         **_values("Lambda", "w"),
         "potential": ("FORMULA", "The scalar fields' potential."),
+        "functions": ("NAME=FILE", "A table of two columns, as a function. May be repeated."),
         "scalars": ("NAMES", "The scalar fields.  [default: phi, if there is a potential]"),
     },
     "The ensemble": {
@@ -66,18 +67,23 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
             "NAME",
             f"geodesic, fixed, harmonic, 1+log, cosmic, cmc, cmc-log, exact or a formula.  {_OWN}",
         ),
-        "shift": ("NAME", f"zero, fixed, harmonic, gamma-driver or exact.  {_OWN}"),
+        "shift": ("NAME", f"zero, fixed, harmonic, gamma-driver, exact or three formulas.  {_OWN}"),
         **_values("damping"),
     },
     "Time and resolution": {
         "t_end": ("T", "The time at which to stop.  [default: 12, or on resuming the run's]"),
         "until": ("FORMULA", "A condition on the observables, at which a member is finished."),
+        "events": (
+            "NAME=FORMULA",
+            "A condition whose first time goes to events.csv. May be repeated.",
+        ),
         "accuracy": ("X", "The error wanted in the fields. Each member then chooses its steps."),
         "n": ("N", f"Points on each axis, nx,ny,nz, or for a run auto.  {_OWN}"),
         "max_n": ("N", "The most points on an axis with --n auto.  [default: 64 in 3D]"),
         "dt": ("T", "The largest step, and the time between reports.  [default: 0.04]"),
         "scheme": ("NAME", "rk4 or dop853.  [default: rk4, or dop853 with --accuracy]"),
         "substeps": ("N", "Divide each step into N."),
+        "log_metric": ("", "Differentiate the logarithm of a metric that spans decades."),
         "filter": ("N", "How many of the highest frequencies to remove.  [default: 2]"),
     },
     "The solver": {
@@ -103,7 +109,13 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
     },
 }
 FLAGS = {name: entry for group in GROUPS.values() for name, entry in group.items()}
-_TABLES = {"parameters": "--set", "initial": "--initial", "observe": "--observe"}
+_TABLES = {
+    "parameters": "--set",
+    "initial": "--initial",
+    "observe": "--observe",
+    "events": "--event",
+    "functions": "--function",
+}
 
 
 def _entries(_: object, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
@@ -161,6 +173,6 @@ class GroupedCommand(click.Command):
         """Write a section for each group."""
         records = {each.name: each.get_help_record(ctx) for each in self.get_params(ctx)}
         others = [name for name in records if name not in FLAGS]
-        for title, group in {**GROUPS, "Help": others}.items():
+        for title, group in {**GROUPS, "Others": others}.items():
             with formatter.section(title):
                 formatter.write_dl([record for name in group if (record := records.get(name))])

@@ -129,3 +129,14 @@ def of_error_bars(folder: Path, table: Columns) -> None:
         members = _listed(table["member"][failing & (names == name)])
         plain_console().print(f"{name} does not converge for member {members}: its bar is a guess.")
     plain_console().print(f"See convergence.csv and convergence.png in {folder}, and report.html.")
+
+
+def of_thresholds(folder: Path, table: dict[str, Any]) -> None:
+    """Print a search's results."""
+    console = plain_console()
+    varying = [name for name in list(table)[:-3] if len({*table[name].tolist()}) > 1]
+    for row, (value, error) in enumerate(zip(table["threshold"], table["error"], strict=True)):
+        labels = "".join(f"{name} = {table[name][row]}  " for name in varying)
+        found = f"{value:.9g} ± {error:.2g}  " if np.isfinite(value) else ""
+        console.print(f"{labels}{found}{table['verdict'][row]}")
+    console.print(f"The table is {folder / 'thresholds.csv'}, and the figure thresholds.png.")

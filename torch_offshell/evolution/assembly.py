@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.control.grids import GridChooser
 from torch_offshell.evolution.control.steps import require_accuracy
-from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw
+from torch_offshell.evolution.formulas import FormulaLapse, FormulaLaw, FormulaShift
 from torch_offshell.evolution.monitoring.advice import require_thin_axes_uniform
 from torch_offshell.evolution.refusals import require_supported, require_walls_usable
 from torch_offshell.evolution.stepper import Stepper
@@ -55,9 +55,9 @@ def scheme_name(given: str | None, accuracy: float | None) -> str:
     return SCHEMES.spelling(given or ("rk4" if accuracy is None else "dop853"))
 
 
-def usual_method(space: str) -> str:
+def usual_method(space: str, log_metric: bool) -> str:
     """Return the default method. In a ball the correction is dearer, and fails on coarser grids."""
-    return "free" if space == "ball" else "discrete"
+    return "free" if space == "ball" else "projected" if log_metric else "discrete"
 
 
 def _unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,6 +82,7 @@ class Recipe:
     compile: str = "off"
     project: bool | str = False
     remove_momentum: bool = False
+    log_metric: bool = False
     law: LawFunction | None = None
     law_h: str | None = None
     law_m: str | None = None
@@ -94,6 +95,7 @@ class Recipe:
     watch: Watch = _unwatched
     observe: Mapping[str, str | Function] = field(default_factory=dict)
     until: str | None = None
+    events: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def imposes_law(self) -> bool:
@@ -110,6 +112,7 @@ class Recipe:
             self.law_m,
             self.until,
             *self.observe.values(),
+            *self.events.values(),
         )
         texts = [text for text in given if isinstance(text, str)]
         names = {name for text in texts for name in re.findall(r"\w+", text)}
@@ -146,11 +149,12 @@ class Recipe:
             band=band_of(domain, self.filter),
             matter=self.matter,
             slicing=lapse,
-            shift=_gauge("beta", shift, watch) if callable(shift) else SHIFTS.named(shift),
+            shift=_shift(shift, watch),
             solver=solver,
             exact=watch(origin.exact) if origin.exact else None,
             feeds_exact=knows_error and domain.kind == "slab",
             is_static=origin.static is not None,
+            log_metric=self.log_metric,
             pick=watch(Selection.pick),
         )
         require_supported(
@@ -199,8 +203,13 @@ class Recipe:
         of_space = ["wall_h", "wall_m"] * bool(self.space.extent) + [
             "horizon_mass"
         ] * self.space.is_spherical
-        until = None if self.until is None else as_formula("until", self.until)
-        return Columns(own, until, tuple(of_space))
+        if "until" in self.events:
+            raise taken("until", "an event of yours", "the event that ends a member")
+        conditions = {
+            name: as_formula(f"events.{name}", text) for name, text in self.events.items()
+        }
+        conditions |= {} if self.until is None else {"until": as_formula("until", self.until)}
+        return Columns(own, conditions, tuple(of_space))
 
 
 def _column(function: Function) -> Column:
@@ -220,6 +229,12 @@ def _slicing(slicing: Slicing, watch: Watch) -> Gauge:
     if callable(slicing):
         return _gauge("alpha", slicing, watch)
     return SLICINGS.named(slicing) if SLICINGS.find(slicing) else FormulaLapse(str(slicing))
+
+
+def _shift(shift: Shift, watch: Watch) -> Gauge:
+    if callable(shift):
+        return _gauge("beta", shift, watch)
+    return FormulaShift(shift) if FormulaShift.suits(shift) else SHIFTS.named(shift)
 
 
 def require_runnable(stage: Stage, is_guess: bool = False) -> None:

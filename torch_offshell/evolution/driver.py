@@ -19,7 +19,6 @@ from torch_offshell.evolution.records import Indices, Mask, Table
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.domain.space import Shape, as_shape
-from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.parts import FINISHED, RUNNING, UNSOLVED
 from torch_offshell.relativity.scales import Scales
@@ -56,7 +55,7 @@ class Driver:
         chooser, may_flatten = self.recipe.chooser, self.recipe.keeps_symmetry
         assert chooser, "The grid is to be chosen."
         scales = Scales(stage, chooser.accuracy).variations
-        each = zip(stage.packed.unbind(1), scales.unbind(1), strict=True)
+        each = zip(stage.smooth.unbind(1), scales.unbind(1), strict=True)
         return [chooser.first_shape(fields, own, may_flatten) for fields, own in each]
 
     def advance(
@@ -73,7 +72,7 @@ class Driver:
             stepper = self.stepper(state.shape)
             with stepper.working(len(places), self.is_tracked):
                 if batch.step >= 0:
-                    leg = Leg(stepper, places, state, members, stop)
+                    leg = Leg(stepper, places, state, members, stop, self.is_tracked)
                     del state
                     leg.run(ledger.receive_)
                     continue
@@ -88,7 +87,7 @@ class Driver:
         """Solve the constraints within the band. What lies outside it is left to be measured."""
         system, recipe = stepper.system, self.recipe
         own = {k: v.expand(recipe.size)[members.index] for k, v in system.matter.values.items()}
-        kept = system.band.cleaned(state)
+        kept = system.chart.cleaned(state)
         arrays = State(system.layout, kept).to_arrays()
         data = unchecked_slice(arrays, system.domain.space, system.matter.with_values(own))
         result, failed = solve_members(
@@ -114,6 +113,7 @@ class _Ledger:
         self.fields, self.members = own_fields(batch), batch.members
         shape = len(batch.members), stop - batch.step
         columns = driver.columns(as_shape(self.fields[0].shape[-3:]))
+        self._chart = driver.stepper(self.fields[0].shape).system.chart
         self.record = {name: np.full(shape, np.nan) for name in columns}
 
     def next_group(self) -> Indices:
@@ -149,7 +149,9 @@ class _Ledger:
             self.members = self.members.with_rows(step.places[saved], own)
             for index in saved.tolist():
                 fields = step.state[:, index : index + 1].clone()
-                self.fields[step.places[index]] = resample(fields, as_shape(shapes[index].tolist()))
+                self.fields[step.places[index]] = self._chart.resampled(
+                    fields, as_shape(shapes[index].tolist())
+                )
         return np.asarray((shapes != members.shape).any(axis=1))
 
     def _regridded_(self, step: Step, due: Mask) -> tuple[Mask, Indices]:
@@ -167,7 +169,7 @@ class _Ledger:
             if repeats and (not is_start or status in (RUNNING, FINISHED)):
                 place = step.places[index : index + 1]
                 kept[index], shapes[index] = False, np.maximum(new, shape)
-                self.fields[place[0]] = resample(
+                self.fields[place[0]] = self._chart.resampled(
                     self.fields[place[0]], as_shape(shapes[index].tolist())
                 )
                 earlier = replace(self.members.take(place), shape=shapes[index : index + 1])

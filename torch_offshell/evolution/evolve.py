@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.errors import InputError
@@ -31,11 +33,11 @@ from torch_offshell.evolution.gradients.closures import Closures
 from torch_offshell.evolution.gradients.tape import Tape
 from torch_offshell.evolution.members import Batch
 from torch_offshell.evolution.monitoring.advice import absurd_settings, warn
+from torch_offshell.evolution.monitoring.events import event_table
 from torch_offshell.evolution.monitoring.trust import Circumstances, trusted_until, with_caveats
 from torch_offshell.evolution.refusals import warn_unless_settled
 from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.band import PAPER_FILTER
-from torch_offshell.numerics.domain.spectra import resample
 from torch_offshell.numerics.kernels.kernel import compiling
 from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
@@ -65,6 +67,7 @@ class Evolution:
         t_final: The time of that slice, (member,).
         status: `finished`, `collapsed`, `unstable` or `unsolved` for each member.
         reason: What was seen and what to try, for each member that ended early or is not trusted.
+        events: The columns of `events.csv` by name, as NumPy arrays.
         t_trusted: The time until which each member can be believed, (member,).
     """
 
@@ -74,6 +77,7 @@ class Evolution:
     t_final: Tensor
     status: tuple[str, ...]
     reason: tuple[str, ...]
+    events: dict[str, NDArray[Any]] = field(default_factory=dict, kw_only=True)
     t_trusted: Tensor | None = None
 
     @property
@@ -114,6 +118,8 @@ def evolve(
     accuracy: float | None = None,
     n: str | None = None,
     max_n: int | None = None,
+    events: Mapping[str, str] | None = None,
+    log_metric: bool = False,
 ) -> Evolution:
     """Evolve every member of `data` from t = 0 to `t_end`, on the device that holds it.
 
@@ -121,13 +127,14 @@ def evolve(
     matter and for exact solutions, and else to `decay(0.4)`.
     `slicing` and `shift` are names or functions of a `Geometry`, and default to the data's own.
     `observe` names further columns of `norms`, and may map each to a formula or to such a function.
+    `events` maps names to conditions, whose first times are found.
     With `n="auto"` each member chooses its grids, and `final` is on one that holds them all.
     The other arguments are the flags of `offshell run` with the same names.
 
     `l2_h`, `l2_m`, the observables and `final` carry gradients to `data`, and to any tensor that
     the matter, the law or the gauge uses.
     """
-    method = method or usual_method(data.space)
+    method = method or usual_method(data.space, log_metric)
     if n not in (None, "auto"):
         raise InputError(f'n must be "auto" or left out, not {n!r}. See Slice.resample.')
     accuracy, chooser = accuracy_and_chooser(accuracy, n == "auto", max_n, filter)
@@ -154,6 +161,8 @@ def evolve(
         preconditioner=preconditioner,
         observe=observe if isinstance(observe, Mapping) else {name: name for name in names},
         until=until,
+        events=events or {},
+        log_metric=log_metric,
         compile=schedule.compile_choice(
             compile, data.g.device.type, data.alpha.numel() * len(times)
         ),
@@ -187,7 +196,9 @@ def evolve(
     driver = watched if is_tracked else Driver(recipe, times)
     results = [_carry(driver, b, Tape(driver, closures) if is_tracked else None) for b in starts]
     batches, norms = [batch for batch, _ in results], _join([part for _, part in results], dim=0)
-    fields = torch.cat([on_grid(batch, common_shape(batches)) for batch in batches], dim=1)
+    fields = torch.cat(
+        [on_grid(batch, common_shape(batches), system.chart) for batch in batches], dim=1
+    )
     reasons = [reason for batch in batches for reason in batch.members.reason]
     status = [FINISHED if s == RUNNING else s for batch in batches for s in batch.members.status]
     on_host = {name: column.detach().cpu().numpy() for name, column in norms.items()}
@@ -205,6 +216,9 @@ def evolve(
         t_final=to_device(np.concatenate([batch.members.t for batch in batches]), state),
         status=tuple(status),
         reason=tuple(with_caveats(reasons, status, times, on_host, given)),
+        events=event_table(
+            [b.members for b in batches], ("l2_h", "l2_m", *stepper.observables.names)
+        ),
         t_trusted=to_device(trusted_until(times, on_host, given), state),
     )
 
@@ -220,7 +234,10 @@ def _ready(driver: Driver, batch: Batch) -> Batch:
         if not driver.recipe.chooser:
             return batch
         return with_fields(
-            batch, list(map(resample, own_fields(batch), driver.first_shapes(stage)))
+            batch,
+            list(
+                map(stepper.system.chart.resampled, own_fields(batch), driver.first_shapes(stage))
+            ),
         )
 
 

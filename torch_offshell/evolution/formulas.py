@@ -1,15 +1,18 @@
-"""Laws and slicings that are given as formulas."""
+"""Laws, slicings and shifts that are given as formulas."""
 
+import itertools
+import re
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_offshell.errors import unknown
+from torch_offshell.errors import InputError, unknown
 from torch_offshell.names import names
 from torch_offshell.numerics.formulas.formula import Formula, Scope, as_formula
+from torch_offshell.numerics.formulas.tabulated import split_tables
 from torch_offshell.observables.observable import Probe
-from torch_offshell.relativity.gauges.gauge import SLICINGS
+from torch_offshell.relativity.gauges.gauge import SLICINGS, Gauge
 from torch_offshell.relativity.gauges.prescribed import GivenLapse
 from torch_offshell.relativity.laws import Law
 from torch_offshell.relativity.stage import Stage
@@ -62,3 +65,35 @@ class FormulaLapse(GivenLapse):
         if word.replace("-", "_").isidentifier() and not self._formula.names <= {*scope.names}:
             raise unknown("slicing", word, SLICINGS)
         self._formula.checked(scope)
+
+
+class FormulaShift(Gauge):
+    """Sets β^a to three formulas, which commas separate."""
+
+    @staticmethod
+    def suits(text: object) -> bool:
+        """Whether a shift is meant as formulas, and not as a name."""
+        return isinstance(text, str) and not re.fullmatch(r"\s*[A-Za-z][\w -]*", text)
+
+    def __init__(self, source: str) -> None:
+        text = split_tables(source)[0]
+        depths = itertools.accumulate((c == "(") - (c == ")") for c in text)
+        commas = [i for i, depth in enumerate(depths) if text[i] == "," and not depth]
+        if len(commas) != 2:
+            raise InputError(
+                f'shift must be a name, or three formulas as in "sin(x), 0, 0": {text}'
+            )
+        spans = itertools.pairwise([-1, *commas, len(text)])
+        self.formulas = [
+            as_formula("shift", text[a + 1 : b] + source[len(text) :]) for a, b in spans
+        ]
+
+    def prescribe(self, stage: Stage) -> Tensor:
+        """Evaluate the formulas."""
+        scope, zero = Probe(stage).scope(), torch.zeros_like(stage.stored["beta"][0])
+        return torch.stack([zero + formula(scope) for formula in self.formulas])
+
+    def require_usable(self, stage: Stage) -> None:
+        """Refuse a mistaken formula."""
+        for formula in self.formulas:
+            formula.checked(Probe(stage).scope())

@@ -1,6 +1,6 @@
 """The time loop: one leg of some members, each of which takes steps of its own size."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.evolution.members import Ending, Members, Sound
+from torch_offshell.evolution.members import Ending, Health, Members, Sound
 from torch_offshell.evolution.monitoring.diagnostics import Report, is_flat
 from torch_offshell.evolution.monitoring.effort import Effort
+from torch_offshell.evolution.monitoring.events import Between, end_times
 from torch_offshell.evolution.monitoring.termination import Attempt
-from torch_offshell.evolution.records import Indices, Mask, Table
+from torch_offshell.evolution.records import Indices, Mask, Table, select
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator, chain
-from torch_offshell.relativity.methods.method import Interval
+from torch_offshell.relativity.methods.method import Interval, Outcome
 from torch_offshell.relativity.parts import FINISHED, RUNNING
 
 _PROBE_INTERVAL = 10
@@ -45,6 +46,15 @@ class Step(NamedTuple):
     row: Table
     guesses: list[Extrapolator]
 
+    def take(self, who: Mask) -> "Step":
+        """Return the step of some of the members. Only that of all has the guesses."""
+        if who.all():
+            return self
+        kept = to_device(np.flatnonzero(who), self.start, torch.int64)
+        first = self.places[who], self.before.take(who), self.start[:, kept], self.size[who]
+        last = self.members.take(who), self.state[:, kept], self.accepted[who], self.reported[who]
+        return Step(*first, *last, select(self.row, who), [])
+
 
 Receiver = Callable[[Step], Mask]
 """Told of each step, it says which members are to go no further."""
@@ -52,7 +62,7 @@ Receiver = Callable[[Step], Mask]
 
 def measure_start(stepper: Stepper, places: Indices, given: Tensor, before: Members) -> Step:
     """Filter and measure first slices, as a step of size zero."""
-    stage = stepper.stage(stepper.system.band.cleaned(given), before)
+    stage = stepper.stage(stepper.system.chart.cleaned(given), before)
     removed, count = stepper.monitor.removed(stage, given), len(before)
     health, report = stepper.monitor.measure(stage, np.zeros(count), removed)
     assert report, "It was asked for."
@@ -67,6 +77,8 @@ def measure_start(stepper: Stepper, places: Indices, given: Tensor, before: Memb
     )
     everyone = np.ones(count, dtype=bool)
     members, row = _reported(stepper, members, report, Effort.none(count), everyone)
+    if stepper.events:
+        members = _ended_by_until(stepper, stepper.events.at_start(members, stage))
     start = stage.stored.packed
     return Step(
         places, before, start, np.zeros(count), members, stage.packed, everyone, everyone, row, []
@@ -78,47 +90,85 @@ def _reported(
 ) -> tuple[Members, Table]:
     """Return the members after a report, which counts only for those that have `landed` on it."""
     members = replace(members, report=members.report + 1, tails=report.tails).where(landed, members)
-    if until := stepper.observables.until:
-        met = np.flatnonzero(landed & (report.row["until"] > 0)).tolist()
-        members = members.ended(
-            dict.fromkeys(met, Ending(FINISHED, f"The condition {until.text} was met."))
-        )
     return members, effort.columns() | report.row | {"step_error": members.step_error}
 
 
+def _ended_by_until(stepper: Stepper, members: Members) -> Members:
+    if not (until := stepper.observables.conditions.get("until")):
+        return members
+    met = np.flatnonzero(members.t >= end_times(members)).tolist()
+    return members.ended(
+        dict.fromkeys(met, Ending(FINISHED, f"The condition {until.text} was met."))
+    )
+
+
+def _between(outcome: Outcome) -> Between:
+    dense = outcome.between
+    assert dense, "The step is dense."
+    return lambda shares: dense(shares)[0]
+
+
 class Leg:
-    """Takes members to the report time `stop`. Those that arrive or end cost no more work."""
+    """Takes members to the report time `stop`. Those that arrive or end cost no more work.
+
+    With an accuracy, a step that may be longer than dt passes over report times, whose slices come
+    from dense output. A leg that `is_tracked` for gradients lands on each.
+    """
 
     def __init__(
-        self, stepper: Stepper, places: Indices, state: Tensor, members: Members, stop: int
+        self,
+        stepper: Stepper,
+        places: Indices,
+        state: Tensor,
+        members: Members,
+        stop: int,
+        is_tracked: bool,
     ) -> None:
         self._stepper, self._places, self._members, self._stop = stepper, places, members, stop
-        self._stage = stepper.stage(stepper.system.band.cleaned(state), members)
+        self._stage = stepper.stage(stepper.system.chart.cleaned(state), members)
         self._health, _ = stepper.monitor.measure(self._stage)
         self._guesses, self._steps_taken = chain(len(stepper.scheme.nodes)), 0
         self._effort, self._size = Effort.none(len(members)), np.ones(len(members))
+        self._may_pass = bool(stepper.accuracy) and not is_tracked
 
     def run(self, receive: Receiver) -> None:
         """Step until no member is left."""
         while True:
-            step = self._step()
-            staying = (step.members.status == RUNNING) & (step.members.report < self._stop)
-            staying &= ~receive(step)
+            staying = np.ones(len(self._places), dtype=bool)
+            for step, who in self._step():
+                if (who := who & staying).any():
+                    staying[who] = ~receive(step.take(who))
+            staying &= (step.members.status == RUNNING) & (step.members.report < self._stop)
             if not staying.any():
                 return
             if not staying.all():
                 self._keep(staying, step.state)
             del step  # It holds the earlier state.
 
-    def _step(self) -> Step:
-        """Try a step of each member."""
+    def _interval(self) -> tuple[Interval, list[Array]]:
+        """Return the next step, and the shares of it at which it passes reports, or else 1."""
+        stepper, members, t = self._stepper, self._members, self._members.t
+        rate, goal = stepper.step_rate(members, self._health), stepper.times[members.report + 1]
+        if self._may_pass:
+            is_long = (rate * stepper.dt < 1) & np.isfinite(members.next_step)
+            goal = np.where(is_long, stepper.times[self._stop], goal)
+        if stepper.events:
+            goal = np.minimum(goal, end_times(members))
+        count = np.maximum(np.ceil((goal - t) * rate - 1e-6), 1)
+        size = (goal - t) / count
+        end = np.where(count == 1, goal, t + size)
+        inner = []
+        for ahead in range(1, (np.searchsorted(stepper.times, end) - members.report).max()):
+            time = stepper.times[np.minimum(members.report + ahead, self._stop)]
+            inner.append(np.where(time < end, np.minimum((time - t) / size, 1 - 1e-16), 1))
+        is_dense = bool(inner or stepper.events)
+        return Interval(stepper.scheme, size, end, bool(stepper.accuracy), is_dense), inner
+
+    def _step(self) -> Iterator[tuple[Step, Mask]]:
+        """Try a step of each member. Yield each report that some pass, and then the step itself."""
         stepper, before, guesses = self._stepper, self._members, self._guesses
-        goal, t = stepper.times[before.report + 1], before.t
-        count = np.maximum(np.ceil((goal - t) * stepper.step_rate(before, self._health) - 1e-6), 1)
-        size, landed = (goal - t) / count, count == 1
-        interval = Interval(
-            stepper.scheme, size, np.where(landed, goal, t + size), bool(stepper.accuracy)
-        )
+        interval, inner = self._interval()
+        size, landed = interval.size, stepper.times[before.report + 1] <= interval.end
         stepper.respace_(guesses, size / self._size)
 
         start, first = self._stage.packed, stepper.method.first_stage(self._stage, guesses)
@@ -134,25 +184,75 @@ class Leg:
         members, accepted = stepper.judged(
             Attempt(before, start, size, self._health, health, outcome)
         )
-        members, row = replace(members, t=np.where(accepted, interval.end, t)), Table()
-        effort, landed = (
-            self._effort.plus(outcome.solves, stepper.correction_share(outcome)),
+        if stepper.events:
+            members, accepted = self._watched(members, accepted, outcome, interval, inner)
+        effort = self._effort.plus(outcome.solves, stepper.correction_share(outcome))
+        for shares in inner:
+            if (passed := accepted & (shares < 1)).any():
+                members, state, row = self._passed(members, passed, outcome, shares, effort, health)
+                yield (
+                    Step(
+                        self._places, before, start, size, members, state, passed, passed, row, []
+                    ),
+                    passed,
+                )
+
+        members, row = replace(members, t=np.where(accepted, interval.end, before.t)), Table()
+        has_row, landed = (
             landed & accepted,
+            accepted & (stepper.times[members.report + 1] == interval.end),
         )
         if report:
             members, row = _reported(stepper, members, report, effort, landed)
+        members = _ended_by_until(stepper, members)
         self._members, self._size, self._stage = members, size, outcome.end
-        self._health, self._effort = (
-            health.where(accepted, self._health),
-            effort.where(~landed, Effort.none(len(t))),
-        )
+        self._health = health.where(accepted, self._health)
+        self._effort = effort.where(~has_row, Effort.none(len(size)))
         if not accepted.all():
             mask = to_device(accepted, start, torch.bool).view(-1, 1, 1, 1)
             self._stage = stepper.stage(outcome.end.packed.where(mask, start), members)
         state = self._stage.packed if accepted.all() else self._stage.stored.packed
-        return Step(
+        step = Step(
             self._places, before, start, size, members, state, accepted, landed, row, guesses
         )
+        yield step, np.ones_like(accepted)
+
+    def _watched(
+        self,
+        members: Members,
+        accepted: Mask,
+        outcome: Outcome,
+        interval: Interval,
+        inner: list[Array],
+    ) -> tuple[Members, Mask]:
+        """Note the step's events. One that has gone beyond `until` is taken again, to end there."""
+        events = self._stepper.events
+        assert events, "There are conditions."
+        noted = events.in_step(members, accepted, outcome.end, _between(outcome), inner)
+        ends = end_times(noted)
+        if not (is_beyond := accepted & (ends < interval.end)).any():
+            return noted, accepted
+        kept = noted.events.copy()
+        for place in np.flatnonzero(is_beyond):
+            kept[place] = {k: own for k, own in kept[place].items() if own["t"] <= ends[place]}
+        return replace(self._members.where(is_beyond, noted), events=kept), accepted & ~is_beyond
+
+    def _passed(
+        self,
+        members: Members,
+        who: Mask,
+        outcome: Outcome,
+        shares: Array,
+        effort: Effort,
+        health: Health,
+    ) -> tuple[Members, Tensor, Table]:
+        """Return the members at a report within the step, with their fields and their row."""
+        stepper, stage = self._stepper, _between(outcome)(shares)
+        _, report = stepper.monitor.measure(stage, health.law_step_rate, members.removed)
+        assert report, "It was asked for."
+        members = replace(members, t=np.where(who, stepper.times[members.report + 1], members.t))
+        members, row = _reported(stepper, members, report, effort, who)
+        return members, stage.packed, row
 
     def _keep(self, staying: Mask, state: Tensor) -> None:
         kept = to_device(np.flatnonzero(staying), state, torch.int64)

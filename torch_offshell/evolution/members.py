@@ -28,7 +28,8 @@ class Health(Record):
         least_minor: The least of g_xx and g^zz, which with det g decide whether g is positive.
         volume: The mean of sqrt(det g).
         step_rate: The least number of steps in a unit of time that the fields need.
-        law_step_rate: The same for the law.
+        horizon_mass: That of a black hole in a ball, or 0.
+        law_step_rate: The step rate that the law needs.
         alarms: The levels of the system's alarms in order, (member, MOST_ALARMS).
     """
 
@@ -42,6 +43,7 @@ class Health(Record):
     least_minor: Array
     volume: Array
     step_rate: Array
+    horizon_mass: Array
     law_step_rate: Array
     alarms: Array
 
@@ -82,6 +84,8 @@ class Members(Record):
         is_flat: 1 if the spacetime is flat.
         first_parts: The first norms of H and M inside the band and outside it, (member, 2, 2).
         tails: The size of each axis's highest two pairs of modes, (member, 3, 2).
+        horizon_mass: That of the last horizon that was seen in a ball.
+        events: For each member, the time and the observables of each event that it has had.
     """
 
     index: Indices
@@ -96,6 +100,8 @@ class Members(Record):
     is_flat: Array
     first_parts: Array
     tails: Array
+    horizon_mass: Array
+    events: NDArray[np.object_]
     first: Health
     sound: Sound
 
@@ -116,6 +122,7 @@ class Members(Record):
             step_error=np.zeros(count),
             first_parts=np.full((count, 2, 2), np.nan),
             tails=np.full((count, 3, 2), np.nan),
+            events=np.full(count, {}, dtype=object),
             first=_unknown(Health, count, alarms=np.zeros((count, MOST_ALARMS))),
             sound=_unknown(Sound, count),
         )

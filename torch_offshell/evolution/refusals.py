@@ -4,6 +4,7 @@ import logging
 
 from torch_offshell.errors import InputError
 from torch_offshell.numerics.domain.walled import Slab
+from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import FIXED, TRIVIAL, System
@@ -16,40 +17,56 @@ def require_supported(
     system: System, method: str, chooses_grids: bool, preconditioner: str
 ) -> None:
     """Refuse settings that do not suit the system's space."""
-    domain, slicing, kind = system.domain, system.slicing, system.domain.kind
+    kind = system.domain.kind
+    if system.log_metric and kind != "torus":
+        raise InputError(f"log_metric needs the space torus, not a {kind}. Leave it out.")
+    if system.log_metric and METHODS[method].solves_in_stages and METHODS[method].imposes_law:
+        raise InputError(
+            f"The method {method} needs the rates of the constraints on a plain Fourier grid, "
+            "which log_metric does not have. Use free or projected."
+        )
     if kind == "torus":
         return
-    live = "cosmic" if kind == "ball" else "harmonic or 1+log"
-    is_given = not (slicing.is_evolved or slicing.reads_slice or slicing.may_fail)
-    refusals = {
-        f"The method paper knows nothing of what a wall does to the constraints, so it cannot run in a {kind}. Use discrete or projected.": method
-        == "paper",
-        f"n = auto needs the space torus. In a {kind} give n, and check it with converge.": chooses_grids,
-        "The diagonal preconditioner needs the space torus. Leave it out.": preconditioner
-        != "fourier",
-        f"A lapse that is computed from the slice has no condition at a wall. Use the slicing {live}.": not (
-            slicing.is_evolved or is_given
-        ),
-        f"A fixed or geodesic lapse is unstable in a slab where anything varies along the wall. Use the slicing {live}, or n = nx,1,1.": kind
-        == "slab"
-        and is_given
-        and len(domain.varying) > 1,
-        f"A fixed or geodesic lapse is unstable in a shell. Use the slicing {live}.": kind
-        == "shell"
-        and is_given,
-        "A shell needs the hole's own shift, and no other has a condition at its walls. Use the shift fixed.": kind
-        == "shell"
-        and system.shift is not FIXED,
-        f"A shift is unstable at the wall of a {kind}. Use the shift zero, with data that has none.": kind
-        != "shell"
-        and system.shift not in (FIXED, TRIVIAL),
-    }
-    for message in (message for message, holds in refusals.items() if holds):
-        raise InputError(message)
+    if method == "paper":
+        raise InputError(
+            "The method paper knows nothing of what a wall does to the constraints, so it cannot "
+            f"run in a {kind}. Use discrete or projected."
+        )
+    if chooses_grids:
+        raise InputError(f"n = auto needs a torus. In a {kind} give n, and check it with converge.")
+    if preconditioner != "fourier":
+        raise InputError("The diagonal preconditioner needs the space torus. Leave it out.")
+    _require_stable_gauge(system)
     for matter in (each for each in system.kinds if kind not in each.spaces):
         raise InputError(
-            f"There is no condition for {matter} at the wall of a {kind}. It needs the space {' or '.join(matter.spaces)}."
+            f"There is no condition for {matter} at the wall of a {kind}. It needs the space "
+            f"{' or '.join(matter.spaces)}."
         )
+
+
+def _require_stable_gauge(system: System) -> None:
+    slicing, kind = system.slicing, system.domain.kind
+    use = f"Use the slicing {'cosmic' if kind == 'ball' else 'harmonic or 1+log'}"
+    if not slicing.is_evolved:
+        if slicing.reads_slice or slicing.may_fail:
+            raise InputError(f"A lapse that reads the slice has no condition at a wall. {use}.")
+        if kind == "shell":
+            raise InputError(f"A fixed or geodesic lapse is unstable in a shell. {use}.")
+        if len(system.domain.varying) > 1:
+            raise InputError(
+                "A fixed or geodesic lapse is unstable in a slab where anything varies along the "
+                f"wall. {use}, or n = nx,1,1."
+            )
+    if kind == "shell" and system.shift is not FIXED:
+        raise InputError("A shell needs the hole's own shift. Use the shift fixed.")
+    if system.shift not in (FIXED, TRIVIAL):
+        raise _unstable_shift(kind)
+
+
+def _unstable_shift(kind: str) -> InputError:
+    return InputError(
+        f"A shift is unstable at the wall of a {kind}. Use the shift zero, with data that has none."
+    )
 
 
 def require_walls_usable(stage: Stage) -> None:
@@ -57,9 +74,7 @@ def require_walls_usable(stage: Stage) -> None:
     if not isinstance(domain := stage.domain, Slab):
         return
     if domain.kind != "shell" and stage.beta.any() and "noise" not in stage.system.values:
-        raise InputError(
-            f"A shift is unstable at the wall of a {domain.kind}. Use the shift zero, with data that has none."
-        )
+        raise _unstable_shift(domain.kind)
     if domain.kind == "shell":
         inner = (
             stage.alpha[:, 0] * stage.curvature.local.inverse[0, :, 0].sqrt() - stage.beta[0, :, 0]

@@ -14,6 +14,7 @@ from torch_offshell.evolution.members import Health, Members
 from torch_offshell.evolution.monitoring.diagnosis import Diagnosis
 from torch_offshell.evolution.monitoring.diagnostics import RECORDED, Monitor
 from torch_offshell.evolution.monitoring.effort import SHARE
+from torch_offshell.evolution.monitoring.events import Events
 from torch_offshell.evolution.monitoring.termination import Attempt, Review
 from torch_offshell.evolution.records import Indices, Mask
 from torch_offshell.numerics.device import Array, to_device, to_host
@@ -103,6 +104,11 @@ class Stepper:
             self.system, self.method, self.scheme, self.observables, self.knows_error, self.accuracy
         )
 
+    @cached_property
+    def events(self) -> Events | None:
+        """What watches its conditions, if it has any."""
+        return Events(self.observables) if self.observables.conditions else None
+
     @contextmanager
     def working(self, count: int, keeps_tensors: bool = False) -> Iterator[None]:
         """Give the context in which so many members are stepped.
@@ -165,6 +171,9 @@ class Stepper:
         members = replace(
             members, step_error=spent, sound=review.sound.where(accepted, members.sound)
         )
+        if (has_horizon := accepted & (attempt.after.horizon_mass > 0)).any():
+            masses = np.where(has_horizon, attempt.after.horizon_mass, members.horizon_mass)
+            members = replace(members, horizon_mass=masses)
         failed = np.flatnonzero(review.failed & ~rejected).tolist()
         endings = {i: Diagnosis(review, i, self.method, self.stage).ending() for i in failed}
         return members.ended(endings), accepted

@@ -58,7 +58,17 @@ def _load(folder: Path) -> Run:
         parameters={name: members[name] for name in environment["parameters"]},
         members=members,
         spectra=_by_member(folder / "spectra.csv", count)[1],
+        events=_events(folder / "events.csv"),
     )
+
+
+def _events(path: Path) -> dict[str, NDArray[Any]]:
+    rows = csv.reader(io.StringIO(read_text(path) if path.exists() else "", newline=""))
+    table: dict[str, NDArray[Any]] = {}
+    for index, (name, *cells) in enumerate(zip(*filter(None, rows), strict=True)):
+        values = [unescape(cell) or "nan" for cell in cells]
+        table[name] = np.array(values, dtype=(np.int64, object, np.float64)[min(index, 2)])
+    return table
 
 
 def _by_member(path: Path, count: int) -> tuple[Array, dict[str, Array]]:

@@ -1,7 +1,7 @@
 """A run's results in memory, and what can be read off them for each member."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +37,7 @@ class Run:
         parameters: Each numeric parameter by name, (member,).
         members: Each column of `members.csv` by name, (member,), the parameters included.
         spectra: `violation` and `fields` of each member's latest slice, (member, shell).
+        events: Each column of `events.csv` by name, (row,). It is empty if nothing was watched.
     """
 
     path: Path
@@ -47,6 +48,7 @@ class Run:
     parameters: dict[str, Array]
     members: dict[str, NDArray[Any]]
     spectra: dict[str, Array]
+    events: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def l2_h(self) -> Array:
@@ -175,7 +177,16 @@ def outcomes(run: Run) -> dict[str, Array]:
     result["t_trusted"] = trusted_until(run.t, run.norms, circumstances(run))
     labels = itertools.takewhile(lambda name: name != "status", run.members)
     taken = set(labels)
-    return result | {name: last_row(run, name) for name in observables(run) if name not in taken}
+    return result | {name: _last_value(run, name) for name in observables(run) if name not in taken}
+
+
+def _last_value(run: Run, column: str) -> Array:
+    """Return it at `until` for the members that have met that, and else in the last row."""
+    values = last_row(run, column)
+    if run.events:
+        rows = run.events["event"] == "until"
+        values[run.events["member"][rows]] = run.events[column][rows]
+    return values
 
 
 def _slope(t: Array, values: Array, usable: NDArray[np.bool_]) -> Array:

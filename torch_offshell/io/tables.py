@@ -5,8 +5,11 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_offshell.io.files import replacing, write_text
 from torch_offshell.io.results import Run
@@ -25,7 +28,14 @@ def unescape(text: str) -> str:
 
 
 def write_members(run: Run) -> None:
-    """Write `members.csv`."""
+    """Write `members.csv`, and `events.csv` if the run watches for any."""
+    write_table(run.path / "members.csv", run.members)
+    if run.events:
+        write_table(run.path / "events.csv", run.events)
+
+
+def write_table(path: Path, table: dict[str, NDArray[Any]]) -> None:
+    """Write columns of numbers or text. NaN is an empty cell."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
@@ -34,10 +44,10 @@ def write_members(run: Run) -> None:
 
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(escape, run.members))
-    columns = (column.tolist() for column in run.members.values())
+    writer.writerow(map(escape, table))
+    columns = (column.tolist() for column in table.values())
     writer.writerows(map(cell, row) for row in zip(*columns, strict=True))
-    write_text(run.path / "members.csv", text.getvalue())
+    write_text(path, text.getvalue())
 
 
 def write_spectra(run: Run) -> None:

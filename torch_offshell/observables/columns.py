@@ -1,4 +1,4 @@
-"""The observables that a run records at each report time, and the condition that ends it early."""
+"""The observables that a run records at each report time, and the conditions that it watches."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -19,13 +19,13 @@ Column = Formula | Callable[[Probe], Tensor]
 
 @dataclass(frozen=True)
 class Columns:
-    """The user's `own` observables, each of which may use those before it, and `until`.
+    """The user's `own` observables, each of which may use those before it, and `conditions`.
 
-    Those `of_space` are recorded too, unless the user has one of the same name.
+    The condition `until` ends a member. Those `of_space` are recorded too, unless the user has one of the same name.
     """
 
     own: Mapping[str, Column] = field(default_factory=dict)
-    until: Formula | None = None
+    conditions: Mapping[str, Formula] = field(default_factory=dict)
     of_space: tuple[str, ...] = ()
 
     @property
@@ -33,35 +33,40 @@ class Columns:
         """The recorded observables."""
         return (*STANDARD, *(name for name in self.of_space if name not in self.own), *self.own)
 
-    @property
-    def measured(self) -> tuple[str, ...]:
-        """Those, and `until` if there is one."""
-        return (*self.names, *["until"] * bool(self.until))
-
     def measure(self, at: Probe, wanted: Collection[str] | None = None) -> dict[str, Tensor]:
-        """Return these observables, by default all that are `measured`, each (member,)."""
-        wanted = self.measured if wanted is None else wanted
-        own = {**self.own, "until": self.until} if self.until else self.own
-        values = {name: at[name].flatten() for name in wanted if name not in (*own, "until")}
-        if any(name in own for name in wanted):
-            for name, column in own.items():
+        """Return these observables, by default all that are recorded, each (member,)."""
+        wanted = self.names if wanted is None else wanted
+        values = {name: at[name].flatten() for name in wanted if name not in self.own}
+        if any(name in self.own for name in wanted):
+            for name, column in self.own.items():
                 value = column(at.scope()) if isinstance(column, Formula) else column(at)
                 at.extra[name] = _one_number(name, value, at)
-            values |= {name: at.extra[name].flatten() for name in own if name in wanted}
-        return values
+        return {name: (at.extra if name in self.own else values)[name].flatten() for name in wanted}
+
+    def judge(self, at: Probe) -> list[Tensor]:
+        """Return each condition's value and margin, as (2, member)."""
+        self.measure(
+            at, {name for each in self.conditions.values() for name in each.names} & {*self.own}
+        )
+        return [
+            torch.stack([_one_number(name, part, at).flatten() for part in each.margin(at.scope())])
+            for name, each in self.conditions.items()
+        ]
 
     def require_usable(self, at: Probe, finite: bool) -> None:
         """Refuse a formula that is mistaken, or whose value is not `finite` on this slice."""
-        if self.until and not self.until.is_condition:
-            raise InputError(f'until must be a condition, such as "efolds > 50": {self.until.text}')
-        for name, column in (*self.own.items(), ("until", self.until)):
+        for formula in (each for each in self.conditions.values() if not each.is_condition):
+            raise InputError(
+                f'{formula.label} must be a condition, such as "efolds > 50": {formula.text}'
+            )
+        for index, (name, column) in enumerate((*self.own.items(), *self.conditions.items())):
             if isinstance(column, Formula):
-                scope = at.scope()
-                column.require_known(scope.names, scope.functions)
+                column.require_known((scope := at.scope()).names, scope.functions)
                 value = column.checked(scope) if finite else column(scope)
-                at.extra[name] = _one_number(name, value, at)
-            elif column:
-                at.extra[name] = _one_number(name, column(at), at)
+            else:
+                value = column(at)
+            number = _one_number(name, value, at)
+            at.extra |= {name: number} if index < len(self.own) else {}
 
 
 def _one_number(name: str, value: Tensor | float, at: Probe) -> Tensor:

@@ -31,10 +31,13 @@ def electric(at: Probe) -> Tensor:
 def magnetic(at: Probe) -> Tensor:
     """B_ab, the symmetric part of ε_a^cd D_c K_db, with ε_xyz = sqrt(det g)."""
     stage, curvature = at.stage, at.stage.curvature
-    K = unpack(curvature.ricci[2])  # The trace of K_ab drops out.
+    if stage.system.log_metric:
+        K, slopes = unpack(curvature.K), torch.stack([*map(unpack, curvature.K_gradient)])
+    else:  # The trace of K_ab drops out.
+        slopes = stage.domain.gradient(K := unpack(curvature.ricci[2]))
     Gamma = unpack(curvature.local.Gamma.unflatten(0, (6, 3)))  # Γ^e_cb as [c, b, e]
     # D_c K_db, without the term that is symmetric in c and d.
-    DK = stage.domain.gradient(K) - torch.einsum("cbe...,de...->cdb...", Gamma, K)
+    DK = slopes - torch.einsum("cbe...,de...->cdb...", Gamma, K)
     curl = torch.stack([DK[c, d] - DK[d, c] for c, d in ((1, 2), (2, 0), (0, 1))])
     whole = (unpack(curvature.g)[:, :, None] * curl).sum(1) / stage.volume_element
     return (whole + whole.transpose(0, 1)) / 2

@@ -68,13 +68,12 @@ def field_rates(stage: Stage) -> Tensor:
     curvature, system = stage.curvature, stage.system
     rates = joined(*_geodesic_rates(stage))
     if not system.slicing.is_trivial:
-        gradient = stage.gradient("alpha")
-        hessian = stage.domain.gradient(gradient)
+        gradient, hessian = stage.lapse_derivatives
         (rates,) = _with_lapse(rates, stage.alpha, gradient, hessian, curvature.local.Gamma)
     if not system.shift.is_trivial:
         shift = stage.beta, stage.gradient("beta")
         along_g = _lie_derivative(curvature.g, curvature.metric_gradient, *shift)
-        along_K = _lie_derivative(curvature.K, stage.domain.gradient(curvature.K), *shift)
+        along_K = _lie_derivative(curvature.K, curvature.K_gradient, *shift)
         rates = rates + torch.cat(along_g + along_K)
     if system.dissipates:
         rates = rates + dissipation(stage, Layout(GEOMETRY))

@@ -88,6 +88,11 @@ class Curvature:
         """∂_c g_ab, as (3, 6, member, nx, ny, nz)."""
         return self._derivatives[0]
 
+    @cached_property
+    def K_gradient(self) -> Tensor:
+        """∂_c K_ab."""
+        return self.domain.gradient(self.K)
+
     def release_derivatives(self) -> None:
         """Free the metric's derivatives. They are computed again if anything needs them."""
         vars(self).pop("_derivatives", None)

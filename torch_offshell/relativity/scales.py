@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.domain.domain import mean
 from torch_offshell.numerics.round_off import EPSILON, IN_DERIVATIVE, IN_RUN
+from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.tensors import PAIRS, SLOTS
 
@@ -34,6 +35,9 @@ class Scales:
         lapse = torch.ones_like(frequency) if system.slicing.is_trivial else mean(stage.alpha).abs()
         of_g = lengths[_ROWS] * lengths[_COLUMNS]
         sizes = {"g": of_g, "K": of_g * frequency, "alpha": lapse[None], "beta": lapse / lengths}
+        self._local = None
+        if system.log_metric:
+            frequency, self._local = self._in_logarithms_(stage, sizes, lapse)
         rates = [lapse * frequency]
         for part in system.parts:
             own, is_group = stage.frequency(part), part in system.kinds and bool(part.fields)
@@ -42,6 +46,8 @@ class Scales:
             rates += [lapse * total] * is_group
         self._groups, self._rates = system.groups, torch.stack(rates)
         top_squared = stage.top_k_squared
+        if system.log_metric:
+            top_squared = (stage.top_frequency / lapse).square()
         self._noise = IN_DERIVATIVE / 2 * (self._rates + lapse.square() * top_squared / self._rates)
         self.sizes = torch.cat(
             [sizes[f.name].expand(len(f.suffixes), -1) for f in layout.fields]
@@ -50,12 +56,32 @@ class Scales:
         least = IN_RUN + EPSILON * top_squared * (lapse * stage.t.flatten()).square()
         if "noise" in system.values:
             least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
-        sample = stage.domain.sample(stage.packed[: layout.size]).contiguous()
+        sample = stage.domain.sample(stage.smooth).contiguous()
         deviation = torch.linalg.vector_norm(sample - sample.mean(2, keepdim=True), dim=2)
         spread = deviation / (self.sizes * sample.shape[2] ** 0.5)
         self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(
             1
         )
+
+    @staticmethod
+    def _in_logarithms_(
+        stage: Stage, sizes: dict[str, Tensor], lapse: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Set the sizes of log g, Dlog[α K] and ln α.
+
+        Return the frequency, and the factors that turn a change of the stored fields into one of
+        these, nearly, on the sample.
+        """
+        alpha, local, layout = stage.alpha, stage.curvature.local, stage.system.evolved
+        box, inverse = stage.domain.box, local.inverse[_DIAGONAL]
+        waves = sum(inverse[a] * (2 * torch.pi / box[a]) ** 2 for a in stage.domain.varying)
+        rate = (mean(alpha * alpha * (local.K_squared + waves)).abs() + 1e-200).sqrt()
+        one, lengths = torch.ones_like(rate), stage.curvature.g[_DIAGONAL].abs().sqrt()
+        sizes |= {"g": one[None], "K": rate[None], "alpha": one[None]}
+        of_g = 1 / (lengths[_ROWS] * lengths[_COLUMNS])
+        ones = State(layout, torch.ones_like(stage.smooth))
+        factors = ones.arranged(layout, g=of_g, K=alpha * of_g, alpha=1 / alpha).packed
+        return rate / lapse, stage.domain.sample(factors)
 
     @classmethod
     def of(cls, stage: Stage, accuracy: float | None) -> "Scales":
@@ -81,6 +107,7 @@ class Scales:
         in time as well. The result is (sum, group, member), with each group twice, and without
         round-off.
         """
+        slopes = slopes if self._local is None else slopes * self._local
         uniform = slopes.mean(3)
         varying = self._largest((slopes - uniform[..., None]).abs().amax(3) / self.sizes)
         uniform = self._largest(uniform.abs() / self.sizes)

@@ -97,7 +97,7 @@ class Stage:
     @cached_property
     def curvature(self) -> Curvature:
         """What follows from g_ab and K_ab."""
-        return Curvature(self.domain, self.stored.geometry)
+        return self.system.chart.curvature(self.stored)
 
     @cached_property
     def t(self) -> Tensor:
@@ -170,10 +170,24 @@ class Stage:
 
     def gradient(self, name: str) -> Tensor:
         """Return ∂_a of a field of the state, with the new index first."""
+        if name == "alpha" and self.system.log_metric:
+            return self.lapse_derivatives[0]
         if name not in self._gradients:
             is_matter = name in self.system.matter_layout
             self._gradients[name] = self.domain.gradient(self.field(name), centred=is_matter)
         return self._gradients[name]
+
+    @cached_property
+    def lapse_derivatives(self) -> tuple[Tensor, Tensor]:
+        """∂_a α and ∂_a ∂_b α."""
+        found = self.system.chart.lapse_derivatives(self.alpha)
+        self._gradients["alpha"] = found[0]
+        return found
+
+    @cached_property
+    def smooth(self) -> Tensor:
+        """The slice's fields in the system's chart."""
+        return self.system.chart.smooth(self.packed)[: self.system.evolved.size]
 
     def advected(self, name: str, rate: Tensor) -> Tensor:
         """Return rate + β^a ∂_a of a field."""

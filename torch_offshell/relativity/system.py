@@ -16,6 +16,7 @@ from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.domain.walled import Slab
 from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.relativity.chart import Chart, LogChart
 from torch_offshell.relativity.layout import GAUGE, GEOMETRY, Layout, State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.parts import GaugePart, MatterPart, Part
@@ -65,6 +66,7 @@ class System:
         exact: The data's exact solution, if it has one in any gauge.
         feeds_exact: Whether that holds in this gauge, and so is the walls' data.
         is_static: Whether it never changes.
+        log_metric: Whether the metric's logarithm is differentiated in its place.
         pick: How a parameter's values reach the members that are being stepped.
     """
 
@@ -76,6 +78,7 @@ class System:
     exact: ExactSolution | None = None
     feeds_exact: bool = False
     is_static: bool = False
+    log_metric: bool = False
     pick: Callable[[Selection, Tensor], Tensor] = Selection.pick
 
     @property
@@ -130,6 +133,11 @@ class System:
     def layout(self) -> Layout:
         """The state's fields: those, and then any that hold the walls' data."""
         return Layout([*self.evolved.fields, *(self.wall_store.fields if self.wall_store else ())])
+
+    @cached_property
+    def chart(self) -> Chart:
+        """The variables in which the state is smooth."""
+        return (LogChart if self.log_metric else Chart)(self.band, self.layout, self.corners)
 
     @property
     def dissipates(self) -> bool:

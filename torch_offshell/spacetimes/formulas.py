@@ -2,6 +2,7 @@
 
 import graphlib
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch_offshell.numerics.domain.derivatives import variation
 from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.domain.fourier_band import band_of
 from torch_offshell.numerics.domain.random_fields import random_field
+from torch_offshell.numerics.domain.transverse import transverse_trace_free, wave_vectors
 from torch_offshell.numerics.formulas.formula import Formula, Scope, as_formula
 from torch_offshell.numerics.formulas.functions import CONSTANTS, ArgumentError, Function
 from torch_offshell.numerics.formulas.spatial import (
@@ -25,8 +27,12 @@ from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import System
+from torch_offshell.relativity.tensors import PAIRS, unpack
 
 RANDOM_FIELD = "random_field"
+_WAVES = tuple(f"random_wave_{'xyz'[a]}{'xyz'[b]}" for a, b in PAIRS)
+RANDOM = (RANDOM_FIELD, *_WAVES)
+"""The functions that use the seed."""
 
 
 class InitialFormulas:
@@ -56,6 +62,7 @@ class InitialFormulas:
         self._given |= {k: v.view(-1, 1, 1, 1) for k, v in self._system.values.items()}
         of_matter = [field.name for field in self._system.matter_layout.fields]
         derived = {"det_g": ["g"], "energy": ["g", *of_matter], "Lambda": []}
+        derived |= {"ricci_scalar": ["g"], "shear_squared": ["g", "K"]}
         derived |= {"r": []} if domain.space.is_spherical else {}
         own = {*self._given, *self._components, *self._formulas}
         self._derived = {name: fields for name, fields in derived.items() if name not in own}
@@ -63,6 +70,10 @@ class InitialFormulas:
         self._current = ""
         functions = spatial_functions(self._system.band, self._mean)
         functions[RANDOM_FIELD] = Function(self._random_field, 1, 2, binds="k")
+        functions |= {
+            name: Function(partial(self._random_wave, slot), 1, 2, binds="k")
+            for slot, name in enumerate(_WAVES)
+        }
         self._scope = Scope({*own, *self._derived}, self._look_up, functions)
         self._require_known_names()
         self._for_metric = self._reached(self._components_of("g"))
@@ -169,11 +180,24 @@ class InitialFormulas:
         stage = self._stage(*self._derived[name])
         if name == "det_g":
             return stage.curvature.local.det
+        if name in ("ricci_scalar", "shear_squared"):
+            return stage.curvature.ricci[1 if name == "ricci_scalar" else 3]
         for kind in self._system.kinds:
             kind.require_usable(stage)
         return 0.0 * self._base["alpha"] if stage.densities is None else stage.densities[0]
 
-    def _random_field(self, power: Callable[[Tensor], Scalar], stream: Scalar = 0.0) -> Tensor:
+    def _random_wave(
+        self, slot: int, power: Callable[[Tensor], Scalar], stream: Scalar = 0.0
+    ) -> Tensor:
+        """Return a component of a transverse trace-free h_ab, for which h_ab h_ab has this spectrum."""
+        fields = [self._random_field(power, stream, part + 1) for part in range(6)]
+        shares = [(0.5 if a == b else 0.25) ** 0.5 for a, b in PAIRS]
+        tensor = unpack(torch.stack([f * share for f, share in zip(fields, shares, strict=True)]))
+        return transverse_trace_free(tensor, wave_vectors(self._domain)[:, None])[PAIRS[slot]]
+
+    def _random_field(
+        self, power: Callable[[Tensor], Scalar], stream: Scalar = 0.0, part: int = 0
+    ) -> Tensor:
         if not (isinstance(stream, float) and stream.is_integer() and 0 <= stream < 2**32):
             raise ArgumentError("the stream must be a whole number, zero or more.")
         if self._domain.kind != "torus":
@@ -182,13 +206,18 @@ class InitialFormulas:
 
         def spectrum(k: Tensor) -> Tensor:
             values = as_field(power(k), self._domain)
-            if not ((values >= 0) & values.isfinite()).all():
-                raise ArgumentError("the power spectrum is negative or not finite at some k.")
+            if (is_bad := ~((values >= 0) & values.isfinite())).any():
+                first = k.expand_as(values)[is_bad].max()
+                raise ArgumentError(
+                    f"the power spectrum is negative or not finite at k = {first:.6g}, or a table does not reach there."
+                )
             if variation(as_field(power(k.amax().view(1, 1, 1)), self._domain)).any():
                 raise ArgumentError("the power spectrum may depend on k, but not on the place.")
             return values
 
-        return random_field(self._domain, spectrum, [int(seed) for seed in seeds], int(stream))
+        return random_field(
+            self._domain, spectrum, [int(seed) for seed in seeds], int(stream) + (part << 32)
+        )
 
 
 def parse_all(texts: Mapping[str, object]) -> list[Formula]:

@@ -64,21 +64,28 @@ def repeat_finely(
     Plan(studies[-1])
     ends = time.monotonic() + (load(folder, where).max_wall_time or math.inf)
     key = hashlib.sha256(repr((chosen, study.t_end)).encode()).hexdigest()[:8]
-    finer = []
-    for level, refined in zip(_LEVELS, studies, strict=True):
-        own = folder / "convergence" / f"{key}-level-{level}"
-        if not (own / "study.toml").exists():
-            own.mkdir(parents=True, exist_ok=True)
-            write_text(own / "study.toml", refined.to_toml())
-        if ends < math.inf:
-            where = where | {"max_wall_time": max(ends - time.monotonic(), 1e-3)}
-        is_done = (own / "report.html").exists()
-        finer.append(load_run(own) if is_done else session.resume(own, where, announce))
-    table = error_bars(run, chosen, finer)
+    runs = [
+        run_in(folder / "convergence" / f"{key}-level-{level}", refined, where, ends, announce)
+        for level, refined in zip(_LEVELS, studies, strict=True)
+    ]
+    table = error_bars(run, chosen, runs)
     write_error_bars(folder, table)
-    save(convergence_figure(run, chosen, finer), folder / "convergence.png")
+    save(convergence_figure(run, chosen, runs), folder / "convergence.png")
     report(folder)
     return table
+
+
+def run_in(
+    folder: Path, study: Study, where: dict[str, Any], ends: float, announce: session.Announce
+) -> Run:
+    """Run a resolved study, or go on with it. It stops when the monotonic clock reaches `ends`."""
+    if not (folder / "study.toml").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_text(folder / "study.toml", study.to_toml())
+    if ends < math.inf:
+        where = where | {"max_wall_time": max(ends - time.monotonic(), 1e-3)}
+    is_done = (folder / "report.html").exists()
+    return load_run(folder) if is_done else session.resume(folder, where, announce)
 
 
 def _chosen(members: Sequence[int] | None, count: int) -> list[int]:
@@ -89,6 +96,12 @@ def _chosen(members: Sequence[int] | None, count: int) -> list[int]:
 
 
 def _refined(study: Study, run: Run, chosen: list[int], level: int) -> Study:
+    table = {name: run.members[name][chosen].tolist() for name in ("method", *run.parameters)}
+    update = {"table": table, "parameters": {}, "tensorboard_members": 0}
+    return finer(study, level).model_copy(update=update)
+
+
+def finer(study: Study, level: int) -> Study:
     """Each level halves the steps, adds a quarter of the points, and tightens the solves."""
 
     def more(n: int) -> int:
@@ -96,9 +109,6 @@ def _refined(study: Study, run: Run, chosen: list[int], level: int) -> Study:
         return n if is_thin else n + 2 * level * math.ceil(n / 8)
 
     update: dict[str, Any] = {
-        "table": {name: run.members[name][chosen].tolist() for name in ("method", *run.parameters)},
-        "parameters": {},
-        "tensorboard_members": 0,
         "tolerance": min(study.tolerance, max(study.tolerance / 10**level, _LEAST_TOLERANCE)),
         "substeps": (study.substeps or 1) * 2**level,
     }

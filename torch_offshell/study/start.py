@@ -84,7 +84,9 @@ def _on_own_grids(plan: Plan, source: Source, members: Indices) -> list[Tensor]:
     cap = _with_points(plan.shape, chooser.limit(sum(n > 1 for n in plan.shape)))
     for member in sorted(set(members.tolist()) - fields.keys()):
         finest = _tried(plan, source, source.own_shape() or cap, np.array([member]))
-        fields[member] = resample(finest.stored.packed, *plan.driver.first_shapes(finest))
+        fields[member] = finest.system.chart.resampled(
+            finest.stored.packed, *plan.driver.first_shapes(finest)
+        )
         del finest
     return [fields[member] for member in members.tolist()]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_offshell.evolution.members import Batch
 from torch_offshell.numerics.domain.space import Shape, as_shape
-from torch_offshell.numerics.domain.spectra import resample
+from torch_offshell.relativity.chart import Chart
 
 SHAPE_COLUMNS = ("nx", "ny", "nz")
 
@@ -33,11 +33,11 @@ def common_shape(batches: Sequence[Batch]) -> Shape:
     return as_shape(np.max([batch.state.shape[-3:] for batch in batches], axis=0).tolist())
 
 
-def on_grid(batch: Batch, shape: Shape) -> Tensor:
+def on_grid(batch: Batch, shape: Shape, chart: Chart) -> Tensor:
     """Return a batch's fields, interpolated onto one grid."""
     if set(shapes_of(batch)) == {shape}:
         return batch.state
-    return torch.cat([resample(fields, shape) for fields in own_fields(batch)], dim=1)
+    return torch.cat([chart.resampled(fields, shape) for fields in own_fields(batch)], dim=1)
 
 
 def with_fields(batch: Batch, fields: Sequence[Tensor]) -> Batch:

@@ -34,5 +34,6 @@ def control(
     factor = np.nan_to_num(_SAFETY * (allowed / error) ** (1 / (order - 1)), nan=0.0)
     proposed = size * np.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
     # A step that was cut short to land on a report time says little about a longer one.
-    proposed = np.where(factor > _MOST_GROWTH, np.fmax(proposed, members.next_step), proposed)
+    earlier = np.nan_to_num(members.next_step, posinf=_MOST_GROWTH * dt)
+    proposed = np.where(factor > _MOST_GROWTH, np.fmax(proposed, earlier), proposed)
     return ~(error <= allowed) & (size > least), np.maximum(proposed, least)

@@ -126,7 +126,7 @@ class _Leg(torch.autograd.Function):
             for total, gradient in zip(of_others, gradients[1:], strict=True):
                 total += gradient
         # The leg began with the filter, which is its own transpose.
-        return None, None, stepper.system.band.filter(of_state), *of_others
+        return None, None, stepper.system.chart.filtered(of_state), *of_others
 
 
 def _stepped(stepper: Stepper, stage: Stage, size: Array, guesses: list[Replay]) -> Stage:

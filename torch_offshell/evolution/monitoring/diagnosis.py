@@ -62,13 +62,20 @@ class Diagnosis:
         """Return the status and the reason."""
         with replaying(None):
             status, seen, remedy = (
-                self._of_settings()
+                self._of_horizon()
+                or self._of_settings()
                 or self._of_formulas()
                 or self._of_collapse()
                 or self._of_solve()
                 or self._of_instability()
             )
         return Ending(status, f"After t = {self._t:.6g}, {seen}. {remedy}.")
+
+    def _of_horizon(self) -> Alarm | None:
+        if not (mass := self._member.horizon_mass[0]) > 0:
+            return None
+        seen = f"it cannot go on, having formed a horizon, whose mass was last {mass:.4g}"
+        return Alarm(COLLAPSED, seen, 'To end there, use --until "horizon_mass > 0"')
 
     def _of_settings(self) -> Alarm | None:
         review, place = self._review, self._place
@@ -145,7 +152,8 @@ class Diagnosis:
             seen = "the uniform mode was singular: a uniform Φ cannot move the mean of H"
             return Alarm(UNSOLVED, seen, "Use --method discrete")
         unsolved = self._first_failure(solves)
-        if not unsolved or unsolved.status[place] == NOT_FINITE or self._range() > _WIDE_RANGE:
+        is_wide = self._range() > _WIDE_RANGE and self._could_use_logarithm()
+        if not unsolved or unsolved.status[place] == NOT_FINITE or is_wide:
             return None
         if not (is_calm or self._was_sound):
             return None
@@ -169,9 +177,9 @@ class Diagnosis:
             broke = "metric stopped being positive" if review.not_positive[place] else ""
             seen = f"the {broke or 'fields stopped being finite'} within one step"
             return Alarm(UNSTABLE, seen, "Lower --dt, or ask for an --accuracy")
-        if (span := self._range()) > _WIDE_RANGE:
+        if (span := self._range()) > _WIDE_RANGE and self._could_use_logarithm():
             seen += f", with a metric that spans a factor of {span:.2g} across the box"
-            return Alarm(UNSTABLE, seen, "No grid and no method mends that. End the member sooner")
+            return Alarm(UNSTABLE, seen, "Use --log-metric, with the method free or projected")
         return Alarm(UNSTABLE, seen, self._remedy_for_a_runaway())
 
     def _remedy_for_a_runaway(self) -> str:
@@ -189,7 +197,7 @@ class Diagnosis:
         if self._member.is_flat[0] > 0 and is_harmonic and system.shift is not SHIFTS["harmonic"]:
             return "The spacetime is flat, so this is the gauge. Try --shift harmonic"
         if not self._method.imposes_law and self._is_within_the_band():
-            return "Use --method discrete"
+            return f"Use --method {'projected' if system.log_metric else 'discrete'}"
         return "See whether a larger --n goes on longer. If it does not, try another gauge"
 
     def _is_within_the_band(self) -> bool:
@@ -197,6 +205,9 @@ class Diagnosis:
         C = self._stage(self._state, self._t).constraints
         lower = type(self._system.band)(self._system.domain, max(self._system.domain.shape) // 4)
         return bool(lower.filter(C).square().sum() > 0.5 * C.square().sum())
+
+    def _could_use_logarithm(self) -> bool:
+        return self._system.domain.kind == "torus" and not self._system.log_metric
 
     def _range(self) -> float:
         """Return the largest ratio of a diagonal component of g_ab between two points."""

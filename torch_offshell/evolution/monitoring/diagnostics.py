@@ -55,7 +55,9 @@ class Monitor:
         self._tails = Tails(band, system.odd_components(system.evolved))
         # Only modes beyond the band show whether the data went on there.
         spare = (domain.shape[axis] // 2 - band.highest[axis] for axis in domain.varying)
-        self._has_margin = domain.kind == "torus" and min(spare, default=0) > 1
+        self._has_margin = (
+            domain.kind == "torus" and min(spare, default=0) > 1 and not system.log_metric
+        )
         phases = (k * x for k, x in zip(band.largest_wave_numbers, domain.coordinates, strict=True))
         self._roughest = reduce(torch.add, phases).cos()
 
@@ -90,6 +92,7 @@ class Monitor:
             minors.flatten(1).amin(1),
             stage.volume.flatten(),
             self._step_rate(stage),
+            at["horizon_mass"].flatten() if stage.domain.kind == "ball" else 0 * stage.t.flatten(),
         ]
         alarms = [
             level for part in self._system.parts for level in part.alarm_levels(stage).values()
@@ -105,10 +108,7 @@ class Monitor:
             norms = (torch.linalg.vector_norm(f, dim=2) for f in (whole, inside, whole - inside))
             growth = torch.linalg.vecdot(whole, rates)
             parts.append(torch.cat([*(norm.square() for norm in norms), growth]))
-            tails = (
-                self._tails(stage.packed[: self._system.evolved.size])
-                / Scales.of(stage, self._accuracy).variations
-            )
+            tails = self._tails(stage.smooth) / Scales.of(stage, self._accuracy).variations
             parts.append(tails.amax(2).flatten(0, 1))
             parts.append(torch.stack([*self._observables.measure(at).values()]))
         return parts
@@ -116,7 +116,7 @@ class Monitor:
     def _report(
         self, stage: Stage, removed: Array, products: Array, tails: Array, observed: Array
     ) -> Report:
-        row = dict(zip(self._observables.measured, observed, strict=True))
+        row = dict(zip(self._observables.names, observed, strict=True))
         by_part = products.reshape(4, 4, -1) / stage.domain.points
         for which, (*squares, growth) in (("h", by_part[:, 0]), ("m", by_part[:, 1:].sum(1))):
             row |= {

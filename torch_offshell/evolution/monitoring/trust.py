@@ -100,7 +100,7 @@ def with_caveats(
 
 
 def _finer_grid(given: Circumstances) -> str:
-    return "Raise --max-n" if given.is_auto else "Raise --n, or use --n auto"
+    return "Raise --max-n" if given.is_auto else "Raise --n"
 
 
 def _explained(cause: str, row: Mapping[str, float], method: object, given: Circumstances) -> str:
@@ -122,7 +122,7 @@ def _explained(cause: str, row: Mapping[str, float], method: object, given: Circ
     if row[f"outside_{which}"] > 0.5 * row[f"inside_{which}"]:
         return f"{seen}, much of it in modes that the filter removes. {finer}"
     if kind == "free":
-        return f"{seen}, and over {_WHEN_FREE} times the first violation. Use --method discrete"
+        return f"{seen}, and over {_WHEN_FREE} times the first violation. Use --method projected"
     seen += f", and over {_OFF_THE_LAW} times what the law asks for"
     if row["obstruction"] > 0.1 * row[f"l2_{which}"] * abs(row[f"law_rate_{which}"]):
         return (

@@ -16,6 +16,8 @@ from torch_offshell.numerics.domain.space import Space
 Mapping = Callable[[Array], Array]
 _FREQUENCY = 2.7
 """Over the local spacing. With it RK4 steps 0.85 of a spacing, and it turns unstable at 0.96."""
+_EXCISED = 3.0
+"""So much longer may the step be at a wall through which light only leaves."""
 _LAYER = 0.9
 
 
@@ -117,7 +119,10 @@ class ChebyshevAxis(Axis):
     @cached_property
     def _spacings(self) -> Array:
         gaps = np.pad(np.diff(self._x(self._all)), 1, mode="edge")
-        return np.asarray(np.minimum(gaps[1:], gaps[:-1])[-self.count :])
+        spacings = np.minimum(gaps[1:], gaps[:-1])[-self.count :]
+        if self.space.kind == "shell":
+            spacings = np.where(self._xi < 0, spacings.clip(_EXCISED * spacings[0]), spacings)
+        return np.asarray(spacings)
 
     def wave_number(self, mode: int) -> float:
         """Return that of the smallest spacing, times the mode's share of the highest."""

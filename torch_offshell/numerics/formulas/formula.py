@@ -20,6 +20,7 @@ from torch_offshell.numerics.formulas.functions import (
     Function,
 )
 from torch_offshell.numerics.formulas.parser import Node, Parser, fault
+from torch_offshell.numerics.formulas.tabulated import split_tables
 from torch_offshell.numerics.kernels import rules
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.rules import Scalar
@@ -36,12 +37,13 @@ class Scope(NamedTuple):
 class Formula:
     """A user's text as a list of operations. `label` names it in errors.
 
+    The `source` is the `text`, followed by any tables that it calls.
     Values are floats, tensors or dual numbers. Parts that hold only numbers are worked out once.
     """
 
     def __init__(self, label: str, text: str) -> None:
-        self.label, self.text = label, text
-        self._nodes = Parser(label, text).parse()
+        self.label, self.source, (self.text, self._tables) = label, text, split_tables(text)
+        self._nodes = Parser(label, self.text).parse()
         self.words = {node.word for node in self._nodes if node.kind == "name"}
         self.names = self.words - CONSTANTS.keys()
         self.calls = {node.word for node in self._nodes if node.kind == "call"}
@@ -65,7 +67,7 @@ class Formula:
 
     def require_known(self, names: Collection[str], functions: Mapping[str, Function]) -> None:
         """Refuse a name, a function or a count of arguments that such a scope does not have."""
-        known, names = {**POINTWISE, **functions}, {*names, *CONSTANTS}
+        known, names = {**POINTWISE, **functions, **self._tables}, {*names, *CONSTANTS}
         bound: dict[int, str] = {}
         for place, node in reversed(list(enumerate(self._nodes))):
             if node.kind == "call" and node.word in known and (name := known[node.word].binds):
@@ -103,12 +105,28 @@ class Formula:
             return value
         while causes := [place for place in node.operands if not is_finite(values[place])]:
             node = self._nodes[causes[0]]
-        self._refuse(node, self._function(node, scope).when_not_finite)
+        cause = self._function(node, scope).when_not_finite
+        self._refuse(node, cause(*map(values.get, node.operands)) if callable(cause) else cause)
 
-    @staticmethod
-    def _function(node: Node, scope: Scope) -> Function:
+    def margin(self, scope: Scope) -> tuple[Scalar, Scalar]:
+        """Return a condition's value, and a number that changes its sign where the value changes."""
+        values, margins = self._values(len(self._nodes) - 1, scope, keep=True), {}
+        for place in sorted(values):
+            node = self._nodes[place]
+            word = node.word if node.kind == "operator" else ""
+            if word in ("<", "<=", ">", ">="):
+                left, right = (values[each] for each in node.operands)
+                margins[place] = left - right if ">" in word else right - left
+            elif word in ("and", "or", "not"):
+                own: list[Scalar] = [margins.get(each, values[each]) for each in node.operands]
+                extreme = POINTWISE["min" if word == "and" else "max"]
+                margins[place] = -own[0] if word == "not" else extreme.call(*own)
+        return values[place], margins.get(place, values[place])
+
+    def _function(self, node: Node, scope: Scope) -> Function:
         if node.kind == "call":
-            return scope.functions.get(node.word) or POINTWISE[node.word]
+            own = self._tables.get(node.word) or scope.functions.get(node.word)
+            return own or POINTWISE[node.word]
         return Function(OPERATORS.get(node.word, scope.look_up))
 
     def _value(self, last: int, scope: Scope) -> Scalar:

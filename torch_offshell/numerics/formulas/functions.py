@@ -22,14 +22,15 @@ class Function(NamedTuple):
 
     Attributes:
         binds: A name. The first argument then arrives as a function of that name's value.
-        when_not_finite: The cause of a result that is not finite, if the arguments are.
+        when_not_finite: The cause of a result that is not finite, if the arguments are. It may be
+            a function of them.
     """
 
     call: Callable[..., Scalar]
     least: int = 1
     most: int = 1
     binds: str | None = None
-    when_not_finite: str = "the value is not finite (NaN or infinity) here."
+    when_not_finite: str | Callable[..., str] = "the value is not finite (NaN or infinity) here."
 
 
 class ArgumentError(ValueError):

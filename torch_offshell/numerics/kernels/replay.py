@@ -16,6 +16,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_offshell.numerics.kernels import tape
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WORTH_RECORDING = 12
@@ -40,6 +42,7 @@ CARRIERS: dict[type, Carrier] = {
 class _Recording:
     def __init__(self) -> None:
         self.calls, self.is_possible = 0, True
+        self.recorded: list[tape.Operation] = []
         self.operations: list[Callable[[], object]] = []
         self.kept: list[object] = []
         self.inputs: list[Tensor] = []
@@ -69,7 +72,7 @@ def is_recording() -> bool:
 def run_native(call: Callable[[], object], *memory: object) -> None:
     """Run compiled code, which writes to this memory behind PyTorch's back."""
     if recording := _CURRENT.get():
-        recording.operations.append(call)
+        recording.recorded.append(call)
         recording.kept.append(memory)
     call()
 
@@ -156,6 +159,7 @@ def _record_(
             recording.result = function(*own)
     finally:
         _CURRENT.reset(token)
+    recording.operations, recording.recorded = tape.joined(recording.recorded, recording.kept), []
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -184,12 +188,14 @@ class _Recorder(TorchDispatchMode):
         changes_shape = torch.Tag.dynamic_output_shape in function.tags and name != "index"
         if has_mask or changes_shape or torch.Tag.data_dependent_output in function.tags:
             recording.is_possible = False
+        elif found := tape.entries(name, result, args, kwargs):
+            recording.recorded += found
         elif function._schema.is_mutable:
-            recording.operations.append(partial(getattr(Tensor, name, function), *args, **kwargs))
+            recording.recorded.append(partial(getattr(Tensor, name, function), *args, **kwargs))
         elif name == "lift_fresh":  # A constant from the host, which may be changed in place.
-            recording.operations.append(partial(result.copy_, result.clone()))
+            recording.recorded.append(partial(result.copy_, result.clone()))
         elif not (function.is_view or name in _ALLOCATIONS):
-            recording.operations.append(_into(result, name, partial(function, *args, **kwargs)))
+            recording.recorded.append(_into(result, name, partial(function, *args, **kwargs)))
         return result
 
 

@@ -63,6 +63,8 @@ class Scheme:
         courant_limit: The largest step times a frequency that need only be stable.
         rate_limit: The largest step times a rate that must be followed accurately.
         error_weights: Those of the differences to two embedded schemes, the better first.
+        dense_weights: Those of the slopes in dense output, as (slope, power of θ from 1).
+        dense_stages: The node and the weights of each further stage that dense output needs.
     """
 
     nodes: Sequence[float]
@@ -72,6 +74,8 @@ class Scheme:
     courant_limit: float
     rate_limit: float
     error_weights: tuple[Sequence[float], Sequence[float]]
+    dense_weights: Sequence[Sequence[float]]
+    dense_stages: Sequence[tuple[float, Sequence[float]]] = ()
 
     @cached_property
     def _still_needed(self) -> list[list[int]]:
@@ -128,6 +132,29 @@ class Scheme:
                 slopes[stage] = rates(stage, at)
         assert total is not None, "The last round drops every slope."
         return total
+
+    def dense_output(
+        self,
+        rates: Callable[[float, Tensor], Tensor],
+        state: Tensor,
+        own: list[Tensor],
+        step: Tensor,
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the increment as a function of the share θ of a step, whose slopes were `own`.
+
+        `rates(node, state)` is called for each of the `dense_stages`.
+        """
+        slopes = [*own]
+        for node, row in self.dense_stages:
+            terms = [(a, slope) for a, slope in zip(row, slopes, strict=True) if a]
+            slopes.append(rates(node, _added(state, step, terms, is_own=False)))
+        powers = [
+            _added(0 * state, step, [(w, k) for w, k in zip(row, slopes, strict=True) if w], True)
+            for row in zip(*self.dense_weights, strict=True)
+        ]
+        return lambda share: (
+            share * reduce(lambda high, low: low.addcmul(high, share), powers[::-1])
+        )
 
     def sums(self, slopes: Sequence[Tensor]) -> Tensor:
         """Return the step's mean slope, and that less each embedded scheme's, stacked."""

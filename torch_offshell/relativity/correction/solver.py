@@ -71,4 +71,6 @@ ELLIPTIC_SOLVERS: Registry[Callable[[Stage, Options], EllipticSolver]] = Registr
 
 def elliptic_solver(stage: Stage, options: Options) -> EllipticSolver:
     """Return the solver of the stage's kind of domain."""
-    return ELLIPTIC_SOLVERS[stage.domain.kind](stage, options)
+    return ELLIPTIC_SOLVERS["log_metric" if stage.system.log_metric else stage.domain.kind](
+        stage, options
+    )

@@ -53,7 +53,7 @@ class Matter:
     ) -> None:
         require_positive("kappa", kappa)
         self.kappa = float(kappa)
-        self.potential = None if potential is None else as_formula("potential", potential).text
+        self.potential = None if potential is None else as_formula("potential", potential).source
         default = () if potential is None else ("phi",)
         self.scalars = (scalars,) if isinstance(scalars, str) else tuple(scalars or default)
         named = {k: v for k, v in {"Lambda": Lambda, "w": w}.items() if v is not None}

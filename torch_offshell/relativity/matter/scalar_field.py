@@ -141,12 +141,17 @@ class ScalarField(Kind):
         if is_finite(V):
             return None
         field = stage.stored[self.name]
+        remedy = (
+            "Define it there, as with abs"
+            if self._formula.source == self._formula.text
+            else "Extend its table"
+        )
         is_bad = ~(field + value_of(V) + slope_of(V)).isfinite()
         return Alarm(
             UNSTABLE,
             f"the potential or its slope is not real and finite at {self.name} = "
             f"{field[is_bad][0].item():.3g}, which the field reaches",
-            "Define it there, as with abs, or end the member sooner with --until",
+            f"{remedy}, or end the member sooner with --until",
         )
 
     def frequency(self, stage: Stage) -> Tensor:

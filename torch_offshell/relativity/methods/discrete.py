@@ -39,8 +39,13 @@ class Discrete(Method):
         if of_matter:
             of_matter = State(of_matter.layout, band.filter(of_matter.packed))
         source = brown_lowe.source(stage, self.law, stage.constraint_tangent(rates, of_matter))
-        stage.curvature.release_derivatives()
-        solver = elliptic_solver(stage, self.options)
+        options = self.options
+        if stage.system.wall_store:
+            # Beside a wall, (14) is so far from the discrete derivative that a mode would grow.
+            options = options._replace(is_exact=True)
+        else:
+            stage.curvature.release_derivatives()
+        solver = elliptic_solver(stage, options)
         return OldRates(rates, of_matter, others), solver.restricted(source), solver
 
 

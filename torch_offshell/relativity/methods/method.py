@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -58,19 +59,22 @@ class Interval(NamedTuple):
     Unless its error `is_controlled`, that is estimated from York's rates alone. The correction
     answers each stage's O(h²) offset from the solution, which cancels in the step but not in an
     embedded scheme, so it would inflate the estimate a thousandfold.
+    A step that `is_dense` keeps its slopes, for the outcome's `between`.
     """
 
     scheme: Scheme
     size: Array
     end: Array
     is_controlled: bool = False
+    is_dense: bool = False
 
 
 class Outcome(NamedTuple):
     """Where a step ends, and how the solves for the correction and for the gauge went.
 
     `slopes` has the scheme's `sums` on the domain's sample, (3, component, member, point). Between
-    walls, `added` has there what the correction adds to the rates of g_ab and K_ab.
+    walls, `added` has there what the correction adds to the rates of g_ab and K_ab. `between` gives
+    the stage and the carried fields at each member's share of the step.
     """
 
     end: Stage
@@ -78,6 +82,7 @@ class Outcome(NamedTuple):
     gauge_solves: list[SolveReport]
     slopes: Tensor
     added: Tensor | None = None
+    between: Callable[[Array], tuple[Stage, Tensor]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +113,7 @@ class Method(ABC):
         """Take a step."""
 
         def slope(index: int, stage: Stage, carried: Tensor) -> Slope:
-            return self.slope(stage, guesses[index] if guesses else None, first.slope)
+            return self.slope(stage, guesses[index] if guesses and index else None, first.slope)
 
         return integrate(first, interval, slope)[0]
 
@@ -121,7 +126,7 @@ def integrate(
 ) -> tuple[Outcome, Tensor]:
     """Take the scheme's step, with any `carried` fields beside the state. Return those as well.
 
-    `slope` gets a stage's number, the stage and the carried fields.
+    `slope` gets a stage's number, which is 0 in dense output, the stage and the carried fields.
     """
     system, members, scheme = first.system, first.members, interval.scheme
     size, gauge_solves, solves = system.layout.size, [*first.gauge_solves], [first.slope.report]
@@ -140,21 +145,38 @@ def integrate(
     if system.wall_store and (old := first.slope.old_rates) is not None:
         added = system.domain.sample((first.slope.rates[: len(old)] - old).detach())
 
+    kept = [first.slope.rates.clone()] if interval.is_dense else []
+
+    def further(node: float, at: Tensor) -> Tensor:
+        stage = Stage(system, at[:size], members, first.times + node * interval.size)
+        return slope(0, stage, at[size:]).rates
+
+    dense = cache(lambda: scheme.dense_output(further, start, kept, step))
+
+    def between(shares: Array) -> tuple[Stage, Tensor]:
+        change = dense()(share := to_device(shares, start).view(-1, 1, 1, 1))
+        packed = system.chart.advanced(first.packed, change[:size], share * step)
+        stage = Stage(system, packed, members, first.times + shares * interval.size)
+        return stage, start[size:] + change[size:]
+
     def rates(index: int, at: Tensor) -> Tensor:
         stage = Stage(system, at[:size], members, first.times + scheme.nodes[index] * interval.size)
         result = slope(index, stage, at[size:])
         solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
         samples.append(sample(result))
+        kept.extend([result.rates] * interval.is_dense)
         return result.rates
 
     step = to_device(interval.size, start).view(-1, 1, 1, 1)
     increment = scheme.increment_(rates, start, first.slope.rates, step)
-    end = Stage(system, first.packed + system.band.filter(increment[:size]), members, interval.end)
+    end = Stage(
+        system, system.chart.advanced(first.packed, increment[:size], step), members, interval.end
+    )
     reports = [report for report in solves if report]
-    return Outcome(end, reports, gauge_solves, scheme.sums(samples), added), start[
-        size:
-    ] + increment[size:]
+    own = between if interval.is_dense else None
+    outcome = Outcome(end, reports, gauge_solves, scheme.sums(samples), added, own)
+    return outcome, start[size:] + increment[size:]
 
 
 METHODS: Registry[type[Method]] = Registry("method", __package__)

@@ -65,17 +65,26 @@ class Projected(Free):
         def slope(index: int, stage: Stage, target: Tensor) -> Slope:
             return Slope(self._with_target(stage, target))
 
+        def projected(stage: Stage, target: Tensor, size: Array) -> tuple[Stage, SolveReport]:
+            target = self.law.evolved(start, stage, size) if is_solved else target
+            return _OntoTarget(stage, start, target, self.options).solved(size)
+
+        def between(shares: Array) -> tuple[Stage, Tensor]:
+            assert free, "The step is dense."
+            stage, target = free(shares)
+            return projected(stage, target, shares * interval.size)[0], target
+
         outcome, target = integrate(first, interval, slope, None if is_solved else start)
-        if is_solved:
-            target = self.law.evolved(start, outcome.end, interval.size)
-        end, report = _OntoTarget(outcome.end, start, target, self.options).solved(interval.size)
+        (end, report), free = projected(outcome.end, target, interval.size), outcome.between
         added = None
         if first.system.wall_store:
             change = end.domain.sample(
                 end.curvature.fields.detach() - outcome.end.curvature.fields.detach()
             )
             added = change / to_device(interval.size, change).view(-1, 1)
-        return outcome._replace(end=end, solves=[report], added=added)
+        return outcome._replace(
+            end=end, solves=[report], added=added, between=between if free else None
+        )
 
 
 @repeated
@@ -148,7 +157,7 @@ class _OntoTarget(Newton):
             self._target = torch.cat([self._target[:1] - unmet.view(-1, 1, 1, 1), self._target[1:]])
             self._total = self._total._replace(obstruction=report.obstruction)
         self._is_repeat = True
-        return stage.system.band.filter(change)
+        return stage.system.chart.filtered(change)
 
     def distance(self, stage: Stage) -> Array:
         self._miss, length = _miss(self._solver, stage, self._target)

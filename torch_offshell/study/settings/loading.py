@@ -17,7 +17,7 @@ from torch_offshell.study.settings.naming import require_right_tables
 from torch_offshell.study.settings.values import PARAMETERS, plain
 
 _PATHS = ("members", "data", "out")
-_TABLES = ("parameters", "initial", "observe")
+_TABLES = ("parameters", "initial", "observe", "events", "functions")
 """Flags add to these, where they replace any other setting."""
 
 
@@ -29,8 +29,11 @@ def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
     declared = {name for table in tables if isinstance(table, dict) for name in table} & {
         *PARAMETERS
     }
+    for name in {*_TABLES} & {*LATER} & flags.keys():
+        if not isinstance(flags[name], dict):  # A parameter of the user's.
+            flags["parameters"] = flags.get("parameters", {}) | {name: flags.pop(name)}
     settings, flags = _normalised(settings), _normalised(flags)
-    for name in flags.keys() & settings["parameters"].keys() - ({*KEYS} - {*LATER}):
+    for name in flags.keys() & settings["parameters"].keys() - ({*KEYS} - {*LATER}) - {*_TABLES}:
         flags["parameters"][name] = flags.pop(name)
     if "members" in flags or "sobol" in flags:  # These replace the file's ensemble.
         settings = {k: v for k, v in settings.items() if k not in ("table", "members", "sobol")}
@@ -104,4 +107,11 @@ def read_settings(path: Path) -> dict[str, Any]:
         if isinstance(value, str) and (key != "data" or not SPACETIMES.find(value)):
             beside = path.parent / Path(value).expanduser()
             settings[key] = str(beside) if key == "out" or beside.exists() else value
+    functions = settings.get("functions")
+    for name, given in functions.items() if isinstance(functions, dict) else ():
+        own = {"file": given} if isinstance(given, str) else given
+        if isinstance(own, dict) and isinstance(own.get("file"), str):
+            settings["functions"][name] = own | {
+                "file": str(path.parent / Path(own["file"]).expanduser())
+            }
     return settings

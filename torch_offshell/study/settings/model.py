@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar, cast
 
 import pydantic
 import tomli_w
@@ -12,6 +12,8 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.files import FORMAT
 from torch_offshell.names import TABLE
 from torch_offshell.numerics.domain.space import Space
+from torch_offshell.numerics.formulas.tabulated import with_tables
+from torch_offshell.study.settings.functions import tabulated
 from torch_offshell.study.settings.values import (
     MAX_MEMBERS,
     PARAMETERS,
@@ -20,6 +22,7 @@ from torch_offshell.study.settings.values import (
     plain,
 )
 
+Text = TypeVar("Text", bound=str | None)
 MAX_AXIS_POINTS = 65_536
 
 _LAUNCH = ("out", "workers", "scheduler", "max_wall_time")
@@ -64,6 +67,10 @@ def _formula(value: object) -> object:
     return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
+def _joined(value: object) -> object:
+    return ", ".join(map(str, value)) if isinstance(value, list) else value
+
+
 def as_observables(value: object) -> object:
     """Read a list of built-in observables' names as a table of formulas."""
     names = _as_list(value) if isinstance(value, str | list) else None
@@ -102,7 +109,7 @@ class Study(pydantic.BaseModel):
     potential: Formula | None = None
     scalars: Annotated[list[str], Listed] | None = None
     slicing: Formula | None = None
-    shift: str | None = None
+    shift: Annotated[str, BeforeValidator(_joined)] | None = None
     n: Annotated[list[Points], Listed] | Auto | None = None
     max_n: Points | None = None
     box: Annotated[list[Positive], Listed] | None = None
@@ -118,6 +125,7 @@ class Study(pydantic.BaseModel):
     filter: Count = 2
     project: bool | Annotated[Literal["matter"], BeforeValidator(_lower)] = False
     remove_momentum: bool | None = None
+    log_metric: bool | None = None
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
     max_iterations: Annotated[Count, Field(gt=0)] = 300
     preconditioner: Annotated[Literal["fourier", "diagonal"], BeforeValidator(_lower)] = "fourier"
@@ -138,6 +146,9 @@ class Study(pydantic.BaseModel):
     parameters: dict[str, list[float] | pydantic.InstanceOf[Interval]] = {}
     initial: dict[str, Formula] = {}
     observe: dict[str, Formula] = {}
+    events: dict[str, Formula] = {}
+    functions: dict[str, dict[str, list[float]]] = {}
+    search: dict[Literal["over", "outcome", "width"], str | Positive] = {}
     table: dict[str, list[Number] | list[pydantic.StrictStr]] = {}
 
     _declared: frozenset[str] = pydantic.PrivateAttr(frozenset())
@@ -157,11 +168,19 @@ class Study(pydantic.BaseModel):
         """The space of a resolved study."""
         return Space.of(self.box, self.space, self.extent, self.stretch)
 
+    def formula(self, text: Text) -> Text:
+        """Return a formula, if there is one, with the tables that it calls."""
+        return text if text is None else cast(Text, with_tables(text, self.functions))
+
+    def formulas(self, texts: Mapping[str, str]) -> dict[str, str]:
+        """Return the same of some formulas."""
+        return {name: self.formula(text) for name, text in texts.items()}
+
     def stored(self) -> dict[str, Any]:
         """Return the content of `study.toml` for a resolved study."""
         own = {name: values for name, values in self.parameters.items() if name not in PARAMETERS}
         tables = {"parameters": own, "initial": self.initial, "observe": self.observe}
-        tables["table"] = self.table
+        tables |= {key: getattr(self, key) for key in ("events", "search", "functions", "table")}
         settings = self.model_dump(exclude_none=True, exclude={*tables, *_LAUNCH})
         settings |= {name: values for name, values in self.parameters.items() if name not in own}
         return settings | {name: table for name, table in tables.items() if table}
@@ -172,7 +191,16 @@ class Study(pydantic.BaseModel):
 
 
 KEYS = [*Study.model_fields, *PARAMETERS]
-LATER = ("remove_momentum", "space", "extent", "stretch", "log_metric")
+LATER = (
+    "remove_momentum",
+    "space",
+    "extent",
+    "stretch",
+    "log_metric",
+    "events",
+    "functions",
+    "search",
+)
 """Settings that came after users could name parameters, to which they therefore yield."""
 TABLE["setting"] |= dict.fromkeys(Study.model_fields, "a setting")
 
@@ -190,6 +218,8 @@ def validate(settings: Mapping[str, Any], declared: Iterable[str] = ()) -> Study
     }
     if fields.get("format") == 1:  # A stored study goes on with the equations that it began with.
         fields.setdefault("correction", "mean")
+    if isinstance(functions := fields.get("functions"), dict):
+        fields["functions"] = {name: tabulated(name, given) for name, given in functions.items()}
     if fields.get("initial"):
         fields.setdefault("data", "flat")
     if fields.get("snapshots", []) != []:

@@ -9,13 +9,14 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.evolution.assembly import scheme_name, usual_method
 from torch_offshell.evolution.control.grids import accuracy_and_chooser
 from torch_offshell.evolution.control.schedule import default_dt
+from torch_offshell.evolution.formulas import FormulaShift
 from torch_offshell.names import meaning, taken
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import LAWS, default_law
 from torch_offshell.relativity.matter.matter import KINDS, implied_parameters
 from torch_offshell.relativity.methods.method import METHODS
-from torch_offshell.spacetimes.formulas import RANDOM_FIELD, parse_all
+from torch_offshell.spacetimes.formulas import RANDOM, parse_all
 from torch_offshell.study.settings.members import sobol_table
 from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.naming import review_names, unused
@@ -67,7 +68,7 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
         )
     given = {name: table.get(name) or lists[name] for name in (*lists, *columns) if name in allowed}
     review_names(study, formulas, given, built_in)
-    is_random = any(RANDOM_FIELD in formula.calls for formula in formulas)
+    is_random = any(formula.calls & {*RANDOM} for formula in formulas)
     if is_random or "noise" in (*lists, *table) or allowed["noise"]:
         allowed["seed"] = [0.0]
     elif "seed" in (*lists, *table) and "seed" not in used:
@@ -112,11 +113,14 @@ def _settings(study: Study, source: Source) -> dict[str, Any]:
         "dt": study.dt or default_dt(study.t_end, accuracy),
         "method": [
             METHODS.spelling(name)
-            for name in study.method or [usual_method(settings.get("space", "torus"))]
+            for name in study.method
+            or [usual_method(settings.get("space", "torus"), bool(study.log_metric))]
         ],
         "law": study.law and LAWS.spelling(study.law),
         "slicing": SLICINGS.find(settings["slicing"]) or settings["slicing"],
-        "shift": SHIFTS.spelling(settings["shift"]),
+        "shift": settings["shift"]
+        if FormulaShift.suits(settings["shift"])
+        else SHIFTS.spelling(settings["shift"]),
         "scalars": settings.get("scalars") or study.scalars or (["phi"] if has_scalar else None),
     }
 
@@ -136,8 +140,10 @@ def _law(
 def _formulas(study: Study) -> list[Formula]:
     texts = {key: getattr(study, key) for key in ("potential", "law_h", "law_m", "until")}
     texts |= {} if study.slicing in SLICINGS else {"slicing": study.slicing}
-    labelled = [*texts.items(), *study.observe.items()]
-    return [Formula(k, text) for k, text in labelled if text is not None] + parse_all(study.initial)
+    labelled = [*texts.items(), *study.observe.items(), *study.events.items()]
+    of_shift = FormulaShift(str(study.shift)).formulas if FormulaShift.suits(study.shift) else []
+    others = [Formula(k, text) for k, text in labelled if text is not None]
+    return others + of_shift + parse_all(study.initial)
 
 
 def _defaults(study: Study, of_data: Lists) -> Defaults:

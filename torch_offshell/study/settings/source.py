@@ -150,7 +150,9 @@ class Source:
             raise InputError(f"slice must be a whole number from 0 to {len(self._file) - 1}.")
         for field in set(base.layout.fields) - set(matter.slice_layout().fields):
             raise InputError(f"The data has the field {field.name}, which scalars leaves out.")
-        state = first_state(base, domain, matter, study.initial, is_guess=bool(study.project))
+        state = first_state(
+            base, domain, matter, study.formulas(study.initial), is_guess=bool(study.project)
+        )
         for place, member in enumerate(members):
             arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
             own = matter.with_values({name: v[place] for name, v in matter.values.items()})

@@ -16,6 +16,7 @@ import numpy as np
 
 from torch_offshell.evolution.control.mixed_grids import common_shape
 from torch_offshell.evolution.members import Batch
+from torch_offshell.evolution.monitoring.events import event_table
 from torch_offshell.evolution.monitoring.trust import with_caveats
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
@@ -105,6 +106,9 @@ class RunWriter:
             reason.tolist(), status.tolist(), run.t, run.norms, circumstances(run)
         )
         self._run.members.update(status=status, t_final=t_final, reason=reason)
+        if self._plan.stepper.events:
+            parts = [batch.members for batch in self._state.batches]
+            run.events.update(event_table(parts, run.environment["observables"]))
         self._run.members.update(outcomes(self._run))
         self._write(tables.write_members)
         self._write(tables.write_spectra)
