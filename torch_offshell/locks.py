@@ -1,10 +1,12 @@
 """A lock on a file, also where the file system has no locks."""
 
 import errno
+import inspect
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -18,7 +20,12 @@ def held(path: Path, wait: bool = True) -> Iterator[None]:
     Unless it may `wait`, raise BlockingIOError if another process holds it. Where locking is not
     supported, as on some NFS mounts, go on without.
     """
-    lock = filelock.FileLock(path, blocking=wait)
+    # Newer versions would fall back on a file whose mere presence locks, and outlives a kill.
+    has_fallback = (
+        "fallback_to_soft" in inspect.signature(filelock.BaseFileLock.__init__).parameters
+    )
+    options: dict[str, Any] = {"fallback_to_soft": False} if has_fallback else {}
+    lock = filelock.FileLock(path, blocking=wait, **options)
     try:
         lock.acquire()
     except filelock.Timeout:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from .common import expect, header, row, study
+import torch_offshell as offshell
+
+from .common import expect, folder_of, header, row, study
 
 _RINGING = 0.110455 - 0.104896j
 """M ω of the lowest spherical mode of a scalar field, by perturbation theory."""
@@ -83,3 +85,35 @@ def dust_ball() -> Iterator[str]:
         )  # fmt: skip
         yield row(n, error := float(run.norms["off"].max()))
     expect(error < 1e-8, "dust follows Lemaître, Tolman and Bondi")
+
+
+def _found(name: str, bundled: str, **settings: Any) -> dict[str, Any]:
+    return offshell.search(bundled, out=folder_of(name, bundled, settings), **settings)
+
+
+def primordial(method: str = "free", widths: str = "100,1000") -> Iterator[str]:
+    """The threshold of ζ = μ exp(-r² / r_m²) in radiation."""
+    yield header("Method", "r_m", "Threshold", "Error", "Verdict")
+    for r_m in map(float, widths.split(",")):
+        until = f"horizon_mass > 0 or (t > {r_m**2 / 2} and max(compaction) < 0.4)"
+        own = {"r_m": r_m, "extent": 12 * r_m, "t_end": 100 * r_m**2, "until": until}
+        question = {"over": "mu=0.78:0.81", "width": 5e-4, "method": method}
+        found = _found("primordial", "primordial-black-holes", **own, **question)
+        value, error = found["threshold"][0], float(found["error"][0])
+        yield row(method, f"{r_m:g}", f"{value:.5f}", error, found["verdict"][0])
+        expect(abs(value - 0.7958) < error < 1e-3, "radiation's threshold is 0.7958")
+
+
+def choptuik() -> Iterator[str]:
+    """The scalar's threshold, and the exponent of the largest curvature below it."""
+    found = _found("choptuik", "critical-collapse", over="height=0.3032:0.3035", width=5e-6)
+    value, error = found["threshold"][0], found["error"][0]
+    yield f"The threshold is {value:.7f} ± {error:.0e}: {found['verdict'][0]}."
+    expect(abs(value - 0.30335) < 5e-6, "the scalar's threshold is 0.30335")
+    distances = np.geomspace(2e-2, 1e-4, 12)
+    run = study(
+        "scaling", "critical-collapse", height=(value - distances).tolist(), dt=0.005,
+        observe={"curvature": "abs(at(phi_dot, 0))^2"},
+    )  # fmt: skip
+    slope = np.polyfit(np.log(distances), np.log(np.nanmax(run.norms["curvature"], axis=1)), 1)[0]
+    yield f"The largest curvature at the centre gives the exponent {-slope / 2:.3f}."

@@ -57,14 +57,14 @@ def test_the_limits_of_a_parent_cgroup_hold(monkeypatch, version):
     old = {
         "memory/job/memory.limit_in_bytes": "1000000000",
         "memory/job/memory.usage_in_bytes": "900000000",
-        "memory/job/memory.stat": "cache 1\ntotal_inactive_file 200000000",
+        "memory/job/memory.stat": "cache 1\ntotal_inactive_file 150000000\ntotal_active_file 50000000",
         "cpu,cpuacct/job/cpu.cfs_quota_us": "50000",
         "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
     }
     new = {
         "job/memory.max": "1000000000",
         "job/memory.current": "900000000",
-        "job/memory.stat": "anon 1\ninactive_file 200000000",
+        "job/memory.stat": "anon 1\ninactive_file 150000000\nactive_file 50000000",
         "job/cpu.max": "50000 100000",
         "job/step/memory.max": "max",
         "job/step/cpu.max": "max 100000",

@@ -95,6 +95,10 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
     "The output": {
         "out": ("DIR", "The run's folder, which must be new.  [default: a new one in runs/]"),
         "observe": ("NAME[=FORMULA]", "A further column of the results. May be repeated."),
+        "spectra": (
+            "NAME[=FORMULA]",
+            "A field whose spectrum goes to histories.csv. May be repeated.",
+        ),
         "show": ("NAME", "The observable that the report opens on, and map.png shows."),
         "snapshots": ("VALUES", "Times at which to write the fields, with XDMF."),
         "checkpoint_every": ("S", "Seconds between checkpoints.  [default: 120]"),
@@ -115,6 +119,7 @@ _TABLES = {
     "observe": "--observe",
     "events": "--event",
     "functions": "--function",
+    "spectra": "--spectrum",
 }
 
 
@@ -123,7 +128,7 @@ def _entries(_: object, option: click.Parameter, given: tuple[str, ...]) -> dict
     table: dict[str, str] = {}
     for item in given:
         key, sign, value = item.partition("=")
-        if not sign and option.name != "observe":
+        if not sign and option.name not in ("observe", "spectra"):
             raise InputError(f"{option.opts[0]} takes {option.metavar}, but it got {item!r}.")
         names = (word.strip() for word in item.split(","))
         table |= {key.strip(): value} if sign else {word: word for word in names}

@@ -25,6 +25,7 @@ from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.schemes.scheme import SCHEMES
 from torch_offshell.numerics.solvers.implicit import Solver
 from torch_offshell.observables.columns import Column, Columns
+from torch_offshell.observables.histories import Histories
 from torch_offshell.observables.observable import Probe
 from torch_offshell.relativity.correction.solver import Options
 from torch_offshell.relativity.correction.torus.preconditioners import PRECONDITIONERS
@@ -95,6 +96,7 @@ class Recipe:
     watch: Watch = _unwatched
     observe: Mapping[str, str | Function] = field(default_factory=dict)
     until: str | None = None
+    histories: Histories | None = None
     events: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -117,7 +119,7 @@ class Recipe:
         texts = [text for text in given if isinstance(text, str)]
         names = {name for text in texts for name in re.findall(r"\w+", text)}
         tells = any(map(callable, given)) or bool(names & {"x", "y", "z", "power"})
-        return self._has_built_in_law and not tells
+        return self._has_built_in_law and not tells and not self.histories
 
     @property
     def _has_built_in_law(self) -> bool:
@@ -209,7 +211,7 @@ class Recipe:
             name: as_formula(f"events.{name}", text) for name, text in self.events.items()
         }
         conditions |= {} if self.until is None else {"until": as_formula("until", self.until)}
-        return Columns(own, conditions, tuple(of_space))
+        return Columns(own, conditions, tuple(of_space), self.histories)
 
 
 def _column(function: Function) -> Column:

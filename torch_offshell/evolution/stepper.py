@@ -86,7 +86,7 @@ class Stepper:
     def columns(self) -> tuple[str, ...]:
         """What is recorded."""
         of_walls = [SHARE] if self.system.wall_store and SHARE not in self.observables.own else []
-        return (*RECORDED, *self.observables.names, *of_walls)
+        return (*RECORDED, *self.observables.recorded, *of_walls)
 
     @property
     def bytes_per_point(self) -> int:

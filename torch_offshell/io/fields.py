@@ -31,7 +31,9 @@ class Ensemble(NamedTuple):
 
     def state(self, batch: Batch) -> State:
         """Return a batch's fields."""
-        return State(self.system.layout, on_grid(batch, self.system.domain.shape, self.system.chart))
+        return State(
+            self.system.layout, on_grid(batch, self.system.domain.shape, self.system.chart)
+        )
 
 
 def write_fields(path: Path, ensemble: Ensemble) -> None:

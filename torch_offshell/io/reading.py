@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from torch_offshell.errors import InputError
 from torch_offshell.io.files import PathLike, require_format
+from torch_offshell.io.histories import read_histories
 from torch_offshell.io.results import Array, Run
 from torch_offshell.io.tables import unescape
 from torch_offshell.io.text import read_text
@@ -58,6 +59,7 @@ def _load(folder: Path) -> Run:
         parameters={name: members[name] for name in environment["parameters"]},
         members=members,
         spectra=_by_member(folder / "spectra.csv", count)[1],
+        histories=read_histories(folder, count, t),
         events=_events(folder / "events.csv"),
     )
 

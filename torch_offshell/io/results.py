@@ -38,6 +38,7 @@ class Run:
         members: Each column of `members.csv` by name, (member,), the parameters included.
         spectra: `violation` and `fields` of each member's latest slice, (member, shell).
         events: Each column of `events.csv` by name, (row,). It is empty if nothing was watched.
+        histories: Each spectrum or profile of `histories.csv`, (member, time, shell or node).
     """
 
     path: Path
@@ -49,6 +50,7 @@ class Run:
     members: dict[str, NDArray[Any]]
     spectra: dict[str, Array]
     events: dict[str, NDArray[Any]] = field(default_factory=dict)
+    histories: dict[str, Array] = field(default_factory=dict)
 
     @property
     def l2_h(self) -> Array:

@@ -88,6 +88,8 @@ class Boards:
     def add_envelopes(self, steps: slice) -> None:
         """Append each method's least, median and greatest, once all members have passed `steps`."""
         for method, members in by_method(self._run).items():
+            if len(members) == 1 and members[0] in self._names:
+                continue
             columns = {name: column[members, steps] for name, column in self._run.norms.items()}
             for envelope, reduce in _ENVELOPES.items():
                 with warnings.catch_warnings(

@@ -12,8 +12,8 @@ import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
@@ -35,11 +35,13 @@ def memory_left() -> dict[str, int]:
     """Return the bytes left under each limit, by its name."""
     left = {"the machine": int(psutil.virtual_memory().available)}
     for folder in _groups("memory"):
-        for limit, usage, cache in _MEMORY_FILES:
+        for limit, usage, prefix in _MEMORY_FILES:
             with suppress(OSError, ValueError):  # The file is absent, or says "max".
                 most, used, *statistics = _words(folder, limit, usage, "memory.stat")
-                reclaimable = dict(zip(statistics[::2], statistics[1::2], strict=True)).get(cache)
-                room = int(most) - int(used) + int(reclaimable or 0)
+                sizes = dict(zip(statistics[::2], statistics[1::2], strict=True))
+                # Linux reclaims the page cache, whether it is active or not.
+                cached = (sizes.get(f"{prefix}{kind}_file", 0) for kind in ("active", "inactive"))
+                room = int(most) - int(used) + sum(map(int, cached))
                 left["the job's cgroup"] = min(room, left.get("the job's cgroup", room))
     if sys.platform == "linux":
         process = psutil.Process()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_offshell.errors import InputError
 from torch_offshell.names import names
 from torch_offshell.numerics.formulas.formula import Formula
+from torch_offshell.observables.histories import Histories
 from torch_offshell.observables.observable import Probe
 
 STANDARD = names("standard")
@@ -27,14 +28,25 @@ class Columns:
     own: Mapping[str, Column] = field(default_factory=dict)
     conditions: Mapping[str, Formula] = field(default_factory=dict)
     of_space: tuple[str, ...] = ()
+    histories: Histories | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         """The recorded observables."""
         return (*STANDARD, *(name for name in self.of_space if name not in self.own), *self.own)
 
+    @property
+    def recorded(self) -> tuple[str, ...]:
+        """Those, and the columns of the histories."""
+        return (*self.names, *(self.histories.columns if self.histories else ()))
+
+    def record(self, at: Probe) -> Tensor:
+        """Return all that is `recorded`, as (column, member)."""
+        values = torch.stack([*self.measure(at).values()])
+        return torch.cat([values, self.histories.measure(at)]) if self.histories else values
+
     def measure(self, at: Probe, wanted: Collection[str] | None = None) -> dict[str, Tensor]:
-        """Return these observables, by default all that are recorded, each (member,)."""
+        """Return these observables, by default all, each (member,)."""
         wanted = self.names if wanted is None else wanted
         values = {name: at[name].flatten() for name in wanted if name not in self.own}
         if any(name in self.own for name in wanted):
@@ -67,6 +79,8 @@ class Columns:
                 value = column(at)
             number = _one_number(name, value, at)
             at.extra |= {name: number} if index < len(self.own) else {}
+        if self.histories:
+            self.histories.measure(at)
 
 
 def _one_number(name: str, value: Tensor | float, at: Probe) -> Tensor:

@@ -22,14 +22,18 @@ def _frame(stage: Stage, name: str) -> tuple[Tensor, Tensor]:
     return frame, torch.einsum("mai,axyz->imxyz", frame, wave_vectors(stage.domain))
 
 
-@observable
-def gw_energy(at: Probe) -> Tensor:
-    """⟨A_ab A^ab⟩ / κ of the transverse trace-free part of K_ab."""
+def wave_part(at: Probe) -> Tensor:
+    """Return the transverse trace-free part of K_ab, in the orthonormal frame."""
     stage = at.stage
     frame, k = _frame(stage, "gw_energy")
     shear = torch.einsum("mai,mbj,abmxyz->ijmxyz", frame, frame, unpack(stage.curvature.ricci[2]))
-    waves = transverse_trace_free(shear, k)
-    return stage.mean(waves.square().sum((0, 1))) / stage.system.matter.kappa
+    return transverse_trace_free(shear, k)
+
+
+@observable
+def gw_energy(at: Probe) -> Tensor:
+    """⟨A_ab A^ab⟩ / κ of that part."""
+    return at.stage.mean(at.once(wave_part).square().sum((0, 1))) / at.stage.system.matter.kappa
 
 
 @observable

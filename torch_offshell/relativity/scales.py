@@ -49,6 +49,10 @@ class Scales:
         if system.log_metric:
             top_squared = (stage.top_frequency / lapse).square()
         self._noise = IN_DERIVATIVE / 2 * (self._rates + lapse.square() * top_squared / self._rates)
+        self._uniform_noise = IN_DERIVATIVE / 2 * self._rates
+        if system.log_metric:  # The metric's smallest eigenvalue is a difference of its components.
+            condition = curvature.g[_DIAGONAL].prod(0) / curvature.local.det
+            self._noise = self._uniform_noise = self._noise * condition.abs().flatten(1).amax(1)
         self.sizes = torch.cat(
             [sizes[f.name].expand(len(f.suffixes), -1) for f in layout.fields]
         ).clamp_min(1e-200)
@@ -112,5 +116,5 @@ class Scales:
         varying = self._largest((slopes - uniform[..., None]).abs().amax(3) / self.sizes)
         uniform = self._largest(uniform.abs() / self.sizes)
         in_time = (self._variations + uniform[0] / self._rates).clamp_max(1)
-        varying, uniform = varying[1:] - self._noise, uniform[1:] - IN_DERIVATIVE / 2 * self._rates
+        varying, uniform = varying[1:] - self._noise, uniform[1:] - self._uniform_noise
         return torch.cat([varying / self._variations, uniform / in_time], dim=1).clamp_min(0)

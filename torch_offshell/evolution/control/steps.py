@@ -30,10 +30,12 @@ def control(
     """Return who must try again, and each next step. The error is NaN if the step failed."""
     size, members = attempt.size, attempt.members
     allowed = np.maximum(accuracy * size / (4 * (members.t + 10 * dt)), EPSILON)
-    least = _SMALLEST / np.maximum(attempt.before.step_rate, 1 / dt)
+    # In a metric that spans decades, round-off soon fills the estimate, and no step would lower it.
+    share = accuracy ** (1 / order) if attempt.outcome.end.system.log_metric else _SMALLEST
+    least = share / np.maximum(attempt.before.step_rate, 1 / dt)
     factor = np.nan_to_num(_SAFETY * (allowed / error) ** (1 / (order - 1)), nan=0.0)
     proposed = size * np.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
     # A step that was cut short to land on a report time says little about a longer one.
     earlier = np.nan_to_num(members.next_step, posinf=_MOST_GROWTH * dt)
     proposed = np.where(factor > _MOST_GROWTH, np.fmax(proposed, earlier), proposed)
-    return ~(error <= allowed) & (size > least), np.maximum(proposed, least)
+    return ~(error <= allowed) & (size > 1.01 * least), np.maximum(proposed, least)

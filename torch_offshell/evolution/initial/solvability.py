@@ -166,7 +166,9 @@ def after_newton(stage: Stage, first: Stage) -> Shortfall:
             sources[0],
         ]
     )
-    slopes = domain.gradient(curvature.local.momentum_flux, centred=True)
+    slopes = domain.gradient(
+        curvature.local.momentum_flux.unflatten(0, (3, 3)), centred=True
+    ).flatten(1, 2)
     momentum = _proper(stage, sources[1:])
     terms = {
         "H": l2_norm(variation(of_h)),

@@ -110,13 +110,13 @@ class Monitor:
             parts.append(torch.cat([*(norm.square() for norm in norms), growth]))
             tails = self._tails(stage.smooth) / Scales.of(stage, self._accuracy).variations
             parts.append(tails.amax(2).flatten(0, 1))
-            parts.append(torch.stack([*self._observables.measure(at).values()]))
+            parts.append(self._observables.record(at))
         return parts
 
     def _report(
         self, stage: Stage, removed: Array, products: Array, tails: Array, observed: Array
     ) -> Report:
-        row = dict(zip(self._observables.names, observed, strict=True))
+        row = dict(zip(self._observables.recorded, observed, strict=True))
         by_part = products.reshape(4, 4, -1) / stage.domain.points
         for which, (*squares, growth) in (("h", by_part[:, 0]), ("m", by_part[:, 1:].sum(1))):
             row |= {

@@ -1,5 +1,6 @@
 """`report.html`: the whole study on one page, which works offline."""
 
+import base64
 import math
 from collections import Counter
 from importlib import resources
@@ -12,6 +13,7 @@ from torch_offshell.io.error_bars import COLUMNS, DIVERGES, read_error_bars
 from torch_offshell.io.files import PathLike, write_text
 from torch_offshell.io.reading import load_run
 from torch_offshell.io.report import figures
+from torch_offshell.io.report.histories import histories_figure
 from torch_offshell.io.report.payload import payload, steady_results
 from torch_offshell.io.results import Run, describe, last_time, outcomes, swept, untrusted
 
@@ -31,6 +33,10 @@ def write_report(run: Run) -> Path:
     figures.save(figures.norms_figure(run), run.path / "norms.png")
     if "show" in run.settings and (over := swept(run.parameters)[:2]):
         figures.save(figures.map_figure(run, run.settings["show"], over), run.path / "map.png")
+    histories = None
+    if run.histories:
+        figures.save(histories_figure(run), run.path / "histories.png")
+        histories = base64.b64encode((run.path / "histories.png").read_bytes()).decode()
     steady, bars = steady_results(run), read_error_bars(run.path)
     hidden = {"reason", *steady, *(run.parameters.keys() - swept(run.parameters))}
     columns = {name: column for name, column in run.members.items() if name not in hidden}
@@ -46,13 +52,16 @@ def write_report(run: Run) -> Path:
         counts=Counter(run.status),
         untrusted=len(untrusted(run)),
         steady=steady,
+        histories=histories,
         explained=[(i, describe(run, i)) for i in explained[:_MOST_ROWS]],
         header=list(columns),
         rows=list(zip(*(c[:_MOST_ROWS].tolist() for c in columns.values()), strict=True)),
         bar_header=COLUMNS,
         bars=bars and list(zip(*(bars[c][:_MOST_ROWS].tolist() for c in COLUMNS), strict=True)),
         diverging=int((bars["verdict"] == DIVERGES).sum()) if bars else 0,
-        settings={key: value for key, value in run.settings.items() if key != "table"},
+        settings={
+            key: value for key, value in run.settings.items() if key not in ("table", "functions")
+        },
         data=payload(run, bars),
         plotly=_text("plotly", "package_data/plotly.min.js"),
         script=_text(__package__, "report.js"),

@@ -47,8 +47,9 @@ def _encode(values: Array) -> dict[str, Any]:
     return {"base64": base64.b64encode(values.astype("<f8").tobytes()).decode()}
 
 
-def _series(values: Array) -> dict[str, Any]:
-    return {"values": _encode(values), "log": is_logarithmic(values)}
+def _series(name: str, values: Array) -> dict[str, Any]:
+    is_norm = name in ("l2_h", "l2_m", "relative_h", "relative_m") and bool((values > 0).any())
+    return {"values": _encode(values), "log": is_norm or is_logarithmic(values)}
 
 
 def payload(run: Run, bars: dict[str, NDArray[Any]] | None) -> dict[str, Any]:
@@ -71,12 +72,14 @@ def payload(run: Run, bars: dict[str, NDArray[Any]] | None) -> dict[str, Any]:
         "count": count,
         "headline": headline(run),
         "t": _encode(run.t[own]),
-        "curves": {name: _series(thinned(run.norms[name])) for name in dict.fromkeys(shown)},
+        "curves": {name: _series(name, thinned(run.norms[name])) for name in dict.fromkeys(shown)},
         "laws": {f"l2_{w}": _encode(thinned(prescribed_norm(run.t, run.norms, w))) for w in "hm"},
         "parameters": {
             name: _encode(run.parameters[name][:count]) for name in swept(run.parameters)
         },
-        "results": {name: _series(v[:count]) for name, v in results.items() if name not in steady},
+        "results": {
+            name: _series(name, v[:count]) for name, v in results.items() if name not in steady
+        },
         "texts": {name: run.members[name][:count].tolist() for name in texts},
         "trusted": _encode(run.members.get("t_trusted", last_time(run))[:count]),
         "spectra": {name: _encode(rows[:count]) for name, rows in run.spectra.items()},

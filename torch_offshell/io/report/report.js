@@ -65,7 +65,7 @@ function colouring(members) {
     const colour = !isListed ? viridis(level / (SHADES - 1)) : (by === "status" && STATUSES[name]) || PALETTE[level % PALETTE.length];
     add(level, colour, isListed && name, member);
   }
-  const marker = { color: [low, high], colorscale: SCALE, showscale: true, colorbar: { title: { text: by }, thickness: 12 } };
+  const marker = { color: [low, high], colorscale: SCALE, showscale: true, colorbar: { exponentformat: "power", title: { text: by }, thickness: 12 } };
   const key = isListed ? [] : [{ x: [null, null], y: [null, null], mode: "markers", marker, showlegend: false, hoverinfo: "skip" }];
   return { groups: [...groups].sort(([a], [b]) => a - b).map(([, group]) => group), key };
 }
@@ -149,10 +149,10 @@ function drawMap() {
     return isGrid ? { tickvals, ticktext: tickvals.map((i) => short(values[i])), showgrid: false, range: [-0.5, values.length - 0.5] } : {};
   };
   const statusTicks = { tickvals: range(5), ticktext: Object.keys(STATUSES) };
-  const coloraxis = { colorscale: SCALE, showscale: Boolean(up), colorbar: { thickness: 12, title: { text: isLog ? `log₁₀ ${name}` : name, side: "right" } } };
+  const coloraxis = { colorscale: SCALE, showscale: Boolean(up), colorbar: { exponentformat: "power", thickness: 12, title: { text: isLog ? `log₁₀ ${name}` : name, side: "right" } } };
   if (name === "status") {
     const colorscale = Object.values(STATUSES).flatMap((colour, i) => [[i / 5, colour], [(i + 1) / 5, colour]]);
-    Object.assign(coloraxis, { colorscale, cmin: -0.5, cmax: 4.5, colorbar: { thickness: 12, ...statusTicks } });
+    Object.assign(coloraxis, { colorscale, cmin: -0.5, cmax: 4.5, colorbar: { exponentformat: "power", thickness: 12, ...statusTicks } });
   }
   const dots = (some, marker, more) => ({ x: some.map(xOf), y: some.map(yOf), mode: "markers", marker, showlegend: false, hoverinfo: "skip", ...more });
   const marker = { size: cells.length > 300 ? 7 : 11, color: up ? cells.map(scaled) : PALETTE[0], coloraxis: up ? "coloraxis" : undefined, opacity: isGrid ? 0 : 1 };

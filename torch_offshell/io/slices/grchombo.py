@@ -1,6 +1,7 @@
 """GRChombo's HDF5: cell-centred CCZ4 variables, in boxes."""
 
 import itertools
+import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -93,6 +94,16 @@ def require_writable(data: Export) -> None:
         )
     if "rho" in data.arrays:
         raise InputError("GRChombo has no fluid. Use the format carpet or aurel.")
+    faults = {
+        f"it takes at most {_USUAL_GHOSTS} ghost cells": (data.ghosts or 0) > _USUAL_GHOSTS,
+        "it needs a multiple of 4 points on each axis": any(
+            n % 4 for n in data.arrays["alpha"].shape
+        ),
+    }
+    for fault in (fault for fault, holds in faults.items() if holds):
+        logging.getLogger("torch_offshell").warning(
+            "GRChombo cannot start from this file: %s.", fault
+        )
 
 
 def _components(data: Export) -> dict[str, Array]:
@@ -136,7 +147,9 @@ def write(file: h5py.File, data: Export) -> None:
     shape = np.array(data.arrays["alpha"].shape)
     counts = {"max_level": 0, "num_levels": 1, "iteration": 0, "num_components": len(components)}
     counts |= {"regrid_interval_0": 0, "steps_since_regrid_0": 0}
-    file.attrs.update(data.attributes(), time=0.0, **_integers(counts))
+    # Chombo would read an attribute `box` into six integers. The periods follow from `dx`.
+    own = {name: value for name, value in data.attributes().items() if name != "box"}
+    file.attrs.update(own, time=0.0, **_integers(counts))
     file.attrs.update({f"component_{i}": np.bytes_(n.encode()) for i, n in enumerate(components)})
     file.create_group("Chombo_global").attrs.update(SpaceDim=np.int32(3), testReal=0.0)
     level, dx = file.create_group("level_0"), data.box[0] / shape[0]

@@ -21,7 +21,8 @@ def resample(field: Tensor, shape: Shape) -> Tensor:
         field_hat = torch.fft.rfft(field, dim=dim, norm="forward").narrow(dim, 0, shared // 2 + 1)
         if shared % 2 == 0:
             # The coarser grid's Nyquist coefficient stands for both of the modes ±k.
-            field_hat.select(dim, -1).mul_(0.5 if new > old else 2.0)
+            # cuFFT needs it real.
+            field_hat.select(dim, -1).mul_(0.5 if new > old else 2.0).imag.zero_()
         field = torch.fft.irfft(field_hat, n=new, dim=dim, norm="forward")
     return field
 

@@ -16,6 +16,7 @@ import torch
 from torch_offshell.errors import InputError, Stopped, missing_extra
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.limits import unpin
+from torch_offshell.process import keep_freed_memory
 from torch_offshell.study.execution.job import Job, Observer, Outcome, survey
 from torch_offshell.study.settings.model import Study
 
@@ -104,6 +105,7 @@ def _work(job: Job, local_workers: int | None) -> Outcome:
     """Do a job on a worker. Local workers take the GPUs in turn."""
     from distributed import get_worker
 
+    keep_freed_memory()  # Dask has malloc return it at once, which slows every step.
     if local_workers and job.study.device == "cuda":
         index = int(str(get_worker().name)) % torch.cuda.device_count()
         job = replace(job, study=job.study.model_copy(update={"device": f"cuda:{index}"}))

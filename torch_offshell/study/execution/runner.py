@@ -77,6 +77,12 @@ class Runner:
                 # Each further worker gets a spare job, so that none waits while files are written.
                 if waiting and under_way < 2 * self.executor.workers() - 1:
                     _, chunk = heapq.heappop(waiting)
+                    is_idle = len(waiting) + under_way + 1 < self.executor.workers()
+                    if is_idle and self.plan.study.scheduler:  # Workers may have joined since.
+                        for part in self.state.split(chunk, -(-len(batches[chunk].indices) // 2))[
+                            1:
+                        ]:
+                            heapq.heappush(waiting, (batches[part].step, part))
                     has_work = batches[chunk].step < 0 or len(batches[chunk].running)
                     leg = None if has_work else self._idle_leg(chunk)
                     if leg is None:

@@ -17,7 +17,7 @@ from torch_offshell.study.settings.naming import require_right_tables
 from torch_offshell.study.settings.values import PARAMETERS, plain
 
 _PATHS = ("members", "data", "out")
-_TABLES = ("parameters", "initial", "observe", "events", "functions")
+_TABLES = ("parameters", "initial", "observe", "events", "functions", "spectra")
 """Flags add to these, where they replace any other setting."""
 
 
@@ -30,7 +30,7 @@ def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
         *PARAMETERS
     }
     for name in {*_TABLES} & {*LATER} & flags.keys():
-        if not isinstance(flags[name], dict):  # A parameter of the user's.
+        if name in (settings.get("parameters") or ()) and not isinstance(flags[name], dict):
             flags["parameters"] = flags.get("parameters", {}) | {name: flags.pop(name)}
     settings, flags = _normalised(settings), _normalised(flags)
     for name in flags.keys() & settings["parameters"].keys() - ({*KEYS} - {*LATER}) - {*_TABLES}:
@@ -51,7 +51,7 @@ def given_names(overrides: Mapping[str, Any]) -> set[str]:
 def _normalised(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Give every table, with the built-in parameters moved out of theirs to the top level."""
     tables = {key: settings.get(key, {}) for key in _TABLES}
-    tables["observe"] = as_observables(tables["observe"])
+    tables |= {key: as_observables(tables[key]) for key in ("observe", "spectra")}
     for key, table in tables.items():
         if not isinstance(table, dict):
             raise InputError(f"{key} must be a table of names and values, but it is {table!r}.")

@@ -146,6 +146,7 @@ class Study(pydantic.BaseModel):
     parameters: dict[str, list[float] | pydantic.InstanceOf[Interval]] = {}
     initial: dict[str, Formula] = {}
     observe: dict[str, Formula] = {}
+    spectra: dict[str, Formula] = {}
     events: dict[str, Formula] = {}
     functions: dict[str, dict[str, list[float]]] = {}
     search: dict[Literal["over", "outcome", "width"], str | Positive] = {}
@@ -180,7 +181,9 @@ class Study(pydantic.BaseModel):
         """Return the content of `study.toml` for a resolved study."""
         own = {name: values for name, values in self.parameters.items() if name not in PARAMETERS}
         tables = {"parameters": own, "initial": self.initial, "observe": self.observe}
-        tables |= {key: getattr(self, key) for key in ("events", "search", "functions", "table")}
+        tables |= {
+            key: getattr(self, key) for key in ("spectra", "events", "search", "functions", "table")
+        }
         settings = self.model_dump(exclude_none=True, exclude={*tables, *_LAUNCH})
         settings |= {name: values for name, values in self.parameters.items() if name not in own}
         return settings | {name: table for name, table in tables.items() if table}
@@ -197,6 +200,7 @@ LATER = (
     "extent",
     "stretch",
     "log_metric",
+    "spectra",
     "events",
     "functions",
     "search",

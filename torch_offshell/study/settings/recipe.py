@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from torch_offshell.errors import InputError
 from torch_offshell.evolution.assembly import Recipe
 from torch_offshell.evolution.control.grids import accuracy_and_chooser
 from torch_offshell.numerics.domain.space import Shape, as_shape
+from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.numerics.solvers.implicit import Solver
+from torch_offshell.observables.histories import Histories
 from torch_offshell.relativity.laws import LAWS
 from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
@@ -16,7 +19,7 @@ from torch_offshell.study.settings.members import Members
 from torch_offshell.study.settings.model import Study
 
 HOST = torch.device("cpu")
-_TYPICAL_POINTS = 16
+_TYPICAL_POINTS, _USUAL_MOST = 16, 64
 
 
 def nominal_shape(study: Study) -> Shape:
@@ -38,6 +41,22 @@ def matter_of(study: Study, values: Members, device: torch.device = HOST) -> Mat
         scalars=study.scalars,
         parameters=tensors,
     )
+
+
+def _histories(study: Study) -> Histories | None:
+    if study.spectra and study.where.kind != "torus":
+        raise InputError("spectra are sums over Fourier modes, so they need the space torus.")
+    for name in (
+        name for name in study.spectra if not name.isidentifier() or name in ("member", "t", "k")
+    ):
+        raise InputError(f"A spectrum cannot be called {name!r}. Give it another name.")
+    if study.where.is_spherical:
+        return Histories(nominal_shape(study)[0], {})
+    fields = {
+        k: as_formula(f"spectra.{k}", text) for k, text in study.formulas(study.spectra).items()
+    }
+    shells = max(max(study.points or [study.max_n or _USUAL_MOST]) // 2, 1)
+    return Histories(shells, fields) if fields else None
 
 
 def recipe_of(
@@ -66,6 +85,7 @@ def recipe_of(
         project=study.project,
         remove_momentum=bool(study.remove_momentum),
         log_metric=bool(study.log_metric),
+        histories=_histories(study),
         origin=origin,
         matter=matter,
         method=method,

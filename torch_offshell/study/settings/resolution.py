@@ -140,7 +140,12 @@ def _law(
 def _formulas(study: Study) -> list[Formula]:
     texts = {key: getattr(study, key) for key in ("potential", "law_h", "law_m", "until")}
     texts |= {} if study.slicing in SLICINGS else {"slicing": study.slicing}
-    labelled = [*texts.items(), *study.observe.items(), *study.events.items()]
+    labelled = [
+        *texts.items(),
+        *study.observe.items(),
+        *study.events.items(),
+        *study.spectra.items(),
+    ]
     of_shift = FormulaShift(str(study.shift)).formulas if FormulaShift.suits(study.shift) else []
     others = [Formula(k, text) for k, text in labelled if text is not None]
     return others + of_shift + parse_all(study.initial)

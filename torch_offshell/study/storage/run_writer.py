@@ -21,6 +21,7 @@ from torch_offshell.evolution.monitoring.trust import with_caveats
 from torch_offshell.io import tables
 from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
+from torch_offshell.io.histories import gathered, write_histories
 from torch_offshell.io.pictures import write_pictures
 from torch_offshell.io.report.page import write_report
 from torch_offshell.io.results import Run, circumstances, outcomes
@@ -48,7 +49,11 @@ class RunWriter:
             settings=plan.study.stored(),
             environment=_environment(plan, device_name, account, folder / "run.json"),
             t=plan.times,
-            norms={k: column for k, column in state.norms.items() if has_error or k != "error"},
+            norms={
+                k: column
+                for k, column in state.norms.items()
+                if (has_error or k != "error") and "[" not in k
+            },
             parameters=plan.parameters,
             members={"member": np.arange(plan.count), **plan.members},
             spectra=state.spectra,
@@ -112,6 +117,8 @@ class RunWriter:
         self._run.members.update(outcomes(self._run))
         self._write(tables.write_members)
         self._write(tables.write_spectra)
+        run.histories.update(gathered(self._state.norms))
+        self._write(write_histories)
         write_pictures(self._run.path, self._state.images)
 
     def _ensemble(self) -> Ensemble:

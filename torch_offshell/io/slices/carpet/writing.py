@@ -16,6 +16,8 @@ from torch_offshell.numerics.device import Array
 from torch_offshell.relativity.tensors import PAIRS
 
 USUAL_GHOSTS = 3
+_HOT = 1e6
+"""GRHydro takes the pressure from `eps`. With this one, an ideal gas of Γ = 1 + w has p = w ρ."""
 
 
 def variables(data: Export) -> dict[str, Array]:
@@ -25,6 +27,8 @@ def variables(data: Export) -> dict[str, Array]:
     for tensor, names in (("g", METRIC), ("K", CURVATURE)):
         adm |= {name: arrays[tensor][pair] for name, pair in zip(names, PAIRS, strict=True)}
     hydro = {name.rstrip("0"): v for name, v in exported_fluid(data.matter, arrays).items()}
+    if hydro and hydro["press"].any():
+        hydro |= {"rho": hydro["rho"] / (1 + _HOT), "eps": hydro["eps"] + _HOT}
     hydro |= {f"vel[{i}]": arrays[name] for i, name in enumerate(VELOCITY) if hydro}
     thorns = {"ADMBASE": adm, "HYDROBASE": hydro, OWN_THORN: data.scalars("carpet")}
     return {f"{thorn}::{name}": v for thorn, own in thorns.items() for name, v in own.items()}
