@@ -40,7 +40,9 @@ def kicked_hole() -> Iterator[str]:
 
 def lasting_hole() -> Iterator[str]:
     """A hole on 16 nodes, for 10,000 M."""
-    run = study("lasting", data="black-hole", n=16, method="projected", t_end=1e4, dt=250)
+    run = study(
+        "lasting", data="black-hole", n=16, method="projected", tolerance=1e-3, t_end=1e4, dt=250
+    )
     error = float(np.abs(run.norms["horizon_mass"] - 1).max())
     yield f"It ends {run.status[0]}, and its mass is at most {error:.1e} off."
     expect(run.status[0] == "finished" and error < 1e-5, "a hole stays put")
@@ -50,11 +52,22 @@ def infall() -> Iterator[str]:
     """The mass at t = 100, and the frequency of a weak pulse's ringing."""
     yield header("Nodes", "Mass")
     for n in (32, 48):
-        run = study("infall", n=n, t_end=100, dt=5, **_infall(0.1))
+        run = study(
+            "infall", method="projected", tolerance=1e-4, n=n, t_end=100, dt=5, **_infall(0.1)
+        )
         yield row(n, f"{(mass := run.members['horizon_mass'][0]):.7f}")
     expect(abs(mass - 1.04895) < 2e-5, "the hole gains the pulse's mass")
     probe = {"observe": {"field": "1e5 * at(phi, 3)"}, "extent": [1.8, 64]}
-    run = study("ringdown", n=64, t_end=100, dt=1, **_infall(1e-5), **probe)
+    run = study(
+        "ringdown",
+        method="projected",
+        tolerance=1e-2,
+        n=64,
+        t_end=100,
+        dt=1,
+        **_infall(1e-5),
+        **probe,
+    )
     t, field = run.t[run.t >= 30], run.norms["field"][0, run.t >= 30]
 
     def misfit(omega: np.ndarray) -> np.ndarray:

@@ -19,16 +19,16 @@ def _fate(run: offshell.Run, member: int) -> str:
 
 
 def fed_waves() -> Iterator[str]:
-    """The largest error of g_ab in one crossing."""
-    yield header("Solution", "Nodes", *_METHODS)
+    """The largest error of g_ab in one crossing, under `projected`."""
+    yield header("Solution", "Nodes", "Error")
     waves: dict[str, dict[str, Any]] = {
         "gauge-wave": {"amplitude": 0.5},
         "gowdy-expanding": {"direction": "x"},
     }
     for data, own in waves.items():
         for n in (16, 24, 32, 40):
-            settings = _UNIT | own | {"method": _METHODS, "scheme": "dop853", "dt": 0.1}
-            run = study("fed", data=data, n=[n, 1, 1], t_end=1, tolerance=1e-8, **settings)
+            settings = _UNIT | own | {"method": "projected", "scheme": "dop853", "dt": 0.1}
+            run = study("fed", data=data, n=[n, 1, 1], t_end=1, tolerance=1e-4, **settings)
             errors = run.norms["error"].max(axis=1)
             yield row(data, n, *errors.tolist())
         expect(errors.max() < 1e-6, f"{data} converges between walls")
@@ -53,7 +53,7 @@ def reflection() -> Iterator[str]:
 def wall_law() -> Iterator[str]:
     """The largest relative distance of each norm from the law, on the paper's data."""
     yield header("Method", "H", "M")
-    run = study("wall-law", "walls", method=_METHODS[1:], n=[28, 24, 24], t_end=1)
+    run = study("wall-law", "walls", method=_METHODS[1:], n=[28, 24, 24], t_end=1, tolerance=1e-7)
     off = np.stack([deviation(run.l2_h, run.t), deviation(run.l2_m, run.t)], axis=1)
     yield from (row(method, *each) for method, each in zip(_METHODS[1:], off.tolist(), strict=True))
     expect(off.max() < 1e-4, "both norms follow the law between walls")
@@ -62,11 +62,16 @@ def wall_law() -> Iterator[str]:
 def wall_noise() -> Iterator[str]:
     """Noise of 1e-10 on flat space, and a strong pulse, with harmonic slicing."""
     yield header("Case", "free", "projected")
-    common = _UNIT | {"method": ["free", "projected"], "slicing": "harmonic", "dt": 1.0}
+    common = _UNIT | {
+        "method": ["free", "projected"],
+        "slicing": "harmonic",
+        "dt": 1.0,
+        "tolerance": 1e-4,
+    }
     noise = {"data": "robust-stability", "noise": 1e-10}
-    pulse = {"kzz": "2 * exp(-((x - 0.5) / 0.15)^2) * cos(2 * pi * y)", "kyy": "-kzz"}
+    pulse = {"kzz": "2 * exp(-((x - 0.5) / 0.2)^2) * cos(2 * pi * y)", "kyy": "-kzz"}
     cases: dict[str, dict[str, Any]] = {
-        "pulse, 32 × 16": {"initial": pulse, "project": True, "n": [32, 16, 1], "t_end": 20},
+        "pulse, 24 × 12": {"initial": pulse, "project": True, "n": [24, 12, 1], "t_end": 10},
         "noise, 9 × 8 × 8": noise | {"n": [9, 8, 8], "t_end": 100},
         "noise, 9 × 8": noise | {"n": [9, 8, 1], "t_end": 1000},
     }

@@ -52,9 +52,9 @@ def test_until_ends_each_member_at_its_event_and_the_rows_keep_their_times():
 def test_reports_do_not_end_steps(method):
     settings = DUST | {"method": method, "accuracy": 1e-6, "t_end": 1}
     settings["initial"] = {"rho": "3.003", "trace_K": "-3"}
-    many, few = (offshell.run(**settings, dt=dt, rate=0.4) for dt in (0.01, 0.25))
-    assert len(np.unique(many.norms["step_error"])) < 25
-    assert many.norms["efolds"][0, ::25] == pytest.approx(few.norms["efolds"][0], abs=1e-7)
+    many, few = (offshell.run(**settings, dt=dt, rate=0.4) for dt in (0.025, 0.25))
+    assert len(np.unique(many.norms["step_error"])) < 15
+    assert many.norms["efolds"][0, ::10] == pytest.approx(few.norms["efolds"][0], abs=1e-7)
     if method != "free":
         assert many.l2_h[0] == pytest.approx(0.006 * np.exp(-0.4 * many.t), rel=1e-4)
 

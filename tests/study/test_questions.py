@@ -112,3 +112,16 @@ def test_a_potential_as_a_table_gives_the_efolds_of_its_formula():
     again = offshell.run(table.path / "study.toml", t_end=0)
     assert again.norms["mean_energy"][0, 0] == table.norms["mean_energy"][0, 0]
     assert offshell.check(offshell.read_slice(table.path / "final.h5")).l2_h < 1e-8
+
+
+def test_spectra_through_time_hold_each_shells_power():
+    initial = {"phi": "1e-6 * cos(2 * x)", "gyy": "1 + 1e-6 * cos(x)", "gzz": "2 - gyy"}
+    run = offshell.run(
+        n=[12, 1, 1], initial=initial, spectra="phi,gravitational_waves", method="free", t_end=0.2
+    )
+    found, unit = offshell.load_run(run.path).histories, (2 * np.pi) ** 3 * 1e-12 / 4
+    assert found["phi"][0, :, 1] / unit == pytest.approx(np.cos(2 * run.t) ** 2, abs=1e-5)
+    assert found["gravitational_waves"][0, :, 0] / unit == pytest.approx(
+        np.sin(run.t) ** 2 / 2, abs=1e-5
+    )
+    assert "data:image/png" in (run.path / "report.html").read_text(encoding="utf-8")

@@ -92,7 +92,8 @@ def warn_unless_settled(stage: Stage) -> None:
     if not domain.space.is_spherical:
         return
     fields, radius = stage.packed[: system.evolved.size].detach(), domain.coordinates[0][-1]
-    slopes = (domain.partial(fields.flatten(0, 1), 0).view_as(fields)[:, :, -1] * radius).flatten(1)
+    gap = radius - domain.coordinates[0][-2]
+    slopes = ((fields[:, :, -1] - fields[:, :, -2]) * radius / gap).flatten(1)
     shares = (slopes.abs() / Scales(stage).variations).amax(1).tolist()
     # The metric of an isolated mass falls off as 1 / r, and the wall holds it as it is.
     expands = domain.kind == "ball" and bool(

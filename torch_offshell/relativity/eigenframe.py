@@ -14,6 +14,7 @@ from torch_offshell.relativity.tensors import (
     flat,
     rows,
     symmetric,
+    total,
     unpack,
 )
 
@@ -25,7 +26,7 @@ OfFrame = Callable[..., Tensor]
 @Kernel
 def _diagonalised(tensor: Components) -> list[Components]:
     """Jacobi's rotations, which give small eigenvalues to their own precision."""
-    scale = dot(tensor, tensor).sqrt() + 1e-100
+    scale = total(each * each for each in tensor).sqrt() + 1e-100
     A = [[each / scale for each in row] for row in symmetric(tensor)]
     V: list[Components] = [[float(a == i) for i in AXES] for a in AXES]
     for p, q, r in [(0, 1, 2), (0, 2, 1), (1, 2, 0)] * _SWEEPS:

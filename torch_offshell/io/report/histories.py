@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from torch_offshell.io.histories import places
 from torch_offshell.io.results import Run, describe, space_of
 
-_MOST_MEMBERS, _MOST_CURVES = 4, 12
+_MOST_MEMBERS, _MOST_CURVES = 2, 12
 
 
 def histories_figure(run: Run) -> Figure:
-    """Return a row of panels for each of a few members."""
+    """Return a row of panels for the first member and for the last."""
     members = np.unique(np.linspace(0, len(run.status) - 1, _MOST_MEMBERS).round().astype(int))
     is_radial = space_of(run).is_spherical
     names = [name for name in run.histories if not (is_radial and name == "areal_radius")]
@@ -52,5 +52,7 @@ def _over_radius(axes: Axes, run: Run, name: str, member: int, steps: np.ndarray
     if (exists := masses > 0).any():
         axes.plot(2 * masses[exists], t[exists], "r.", markersize=5, label="horizon", clip_on=False)
         axes.legend(loc="lower right")
-    axes.set(xlabel="areal radius", ylabel="t", xscale="log")
+    # A ball's outer nodes are far apart, and little happens there.
+    shown = radius[-1, radius.shape[1] * 3 // 4 if space_of(run).kind == "ball" else -1]
+    axes.set(xlabel="areal radius", ylabel="t", xlim=(radius.min(), shown))
     return drawn

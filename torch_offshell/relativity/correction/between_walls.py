@@ -43,7 +43,11 @@ class WallSolver(EllipticSolver):
     def __init__(self, stage: Stage, options: Options) -> None:
         domain, band, local = stage.domain, stage.system.band, stage.curvature.local
         assert isinstance(domain, Slab), "It has walls."
-        self._stage, self._band, self._exact = stage, band, options.is_exact
+        self._stage, self._band, self._exact = (
+            stage,
+            band,
+            options.is_exact or isinstance(domain, Sphere),
+        )
         self._operator, self._tau = ExtendedConstraints(stage), _TAU * local.trace_K
         self._modes = _modes(band, False), _modes(band, isinstance(domain, Sphere))
         inverse = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2).T.reshape(3, -1, 1, 1, 1)
