@@ -94,13 +94,13 @@ class Baseline:
         DW = self.gradient(W) - np.einsum("cab...,c...->ab...", at["Gamma"], W)
         return DW + DW.swapaxes(0, 1) - 2 / 3 * g * np.einsum("ab...,ab...", at["inverse"], DW)
 
-    def _solve(self, at: dict[str, Array], g: Array, demand: Array) -> Array:
+    def _solve(self, at: dict[str, Array], g: Array, source: Array) -> Array:
         potential = 4 * at["trace_K"] ** 2 - 12 * at["K_squared"] + 4 * at["R"]
         coupling = 6 * (at["div_K"] - at["dK"] / 3)
 
         def operator(vector: Array) -> Array:
             self.applications += 1
-            u = vector.reshape(demand.shape)
+            u = vector.reshape(source.shape)
             LW = np.einsum("ac...,cb...->ab...", at["inverse"], self._longitudinal(at, g, u[1:]))
             scalar = (
                 -8 * self._div_covector(at, self.gradient(u[0]))
@@ -112,10 +112,10 @@ class Baseline:
 
         along = np.einsum("aa...->a...", at["inverse"]) * self.mean_k_squared
         diagonal = np.array([8 * along.sum(0) - potential, *(-along.sum(0) - along / 3)]).ravel()
-        shape = (demand.size, demand.size)
+        shape = (source.size, source.size)
         self.unknowns, failure = gmres(
             LinearOperator(shape, operator, dtype=float),
-            self.keep(demand, self.not_nyquist).ravel(),
+            self.keep(source, self.not_nyquist).ravel(),
             x0=self.unknowns,
             rtol=self.tolerance,
             restart=200,
@@ -124,7 +124,7 @@ class Baseline:
         )
         if failure:
             raise RuntimeError("The baseline's GMRES did not converge.")
-        return self.unknowns.reshape(demand.shape)
+        return self.unknowns.reshape(source.shape)
 
     def rates(self, state: Array, corrected: bool) -> Array:
         """Return ∂t (g, K)."""

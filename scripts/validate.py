@@ -60,7 +60,7 @@ CHECKS = [
     strong_fields.diagonal_spikes,
     kills.kills,
     testbeds.testbeds,
-    testbeds.never_worse,
+    testbeds.against_free,
     errors.accuracy,
     errors.chosen_grids,
     errors.error_bars,

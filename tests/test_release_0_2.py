@@ -86,7 +86,8 @@ def test_matter_formulas_and_an_accuracy_in_memory():
 def test_a_study_of_formulas_and_its_commands(cli):
     Path("s.toml").write_text(STUDY)
     commands = [
-        "run s.toml --set dphi=0.1,0.2 --observe omega_shear --substeps 1 --max-wall-time 1h --out run",
+        "run s.toml --set dphi=0.1,0.2 --observe omega_shear --substeps 1 --max-wall-time 1h "
+        "--out run",
         "resume run --t-end 0.5",
         "converge run --members 1",
         "plot run efolds --over dphi --out map.png",

@@ -26,7 +26,7 @@ _NO_LAUNCH = {"new_empty", "empty", "empty_like", "_unsafe_view", "lift_fresh", 
 
 
 class _Launcher:
-    """Stands in for a kernel's call. It notes each program with its arguments, and counts launches."""
+    """Stands in for a kernel's call. It notes each program's arguments, and counts launches."""
 
     def __init__(self) -> None:
         self.programs: dict[object, tuple[Any, list[torch.Tensor]]] = {}

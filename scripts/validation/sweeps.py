@@ -21,7 +21,7 @@ def sweep() -> Iterator[str]:
     flat = weak & (eps1 == 0) & (eps2 == 0)
     expect(set(run.status) == {"finished"}, "all 45 members finish")
     expect(off_h[~weak].max() < 0.01 and off_m.max() < 0.01, "the sweep follows the law to 1 %")
-    expect(off_h[weak].max() < 0.1, "members with a weak grip follow the law to 10 %")
+    expect(off_h[weak].max() < 0.1, "members whose mean hardly responds follow the law to 10 %")
     expect(run.l2_h[flat].max() < 1e-13, "flat space stays flat")
     expect((g_xx - 1).abs().max() < 0.2, "no metric is rescaled wildly")
     yield header(

@@ -13,7 +13,7 @@ _UNIT: dict[str, Any] = {"space": "slab", "extent": [0, 1], "box": 1}
 _METHODS = ["free", "discrete", "projected"]
 
 
-def _fate(run: offshell.Run, member: int) -> str:
+def _ending(run: offshell.Run, member: int) -> str:
     last = run.members["l2_h"][member]
     return f"{run.status[member]} at {run.members['t_final'][member]:.4g}, with H = {last:.1e}"
 
@@ -77,5 +77,5 @@ def wall_noise() -> Iterator[str]:
     }
     for name, own in cases.items():
         run = study("wall-noise", **common, **own)
-        yield row(name, _fate(run, 0), _fate(run, 1))
+        yield row(name, _ending(run, 0), _ending(run, 1))
         expect(run.status[1] == "finished", f"the corrected evolution lasts: {name}")

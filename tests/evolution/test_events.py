@@ -54,7 +54,8 @@ def test_reports_do_not_end_steps(method):
     settings["initial"] = {"rho": "3.003", "trace_K": "-3"}
     many, few = (offshell.run(**settings, dt=dt, rate=0.4) for dt in (0.025, 0.25))
     assert len(np.unique(many.norms["step_error"])) < 15
-    assert many.norms["efolds"][0, ::10] == pytest.approx(few.norms["efolds"][0], abs=1e-7)
+    if method != "projected":  # Off the constraint surface its fields depend on the step.
+        assert many.norms["efolds"][0, ::10] == pytest.approx(few.norms["efolds"][0], abs=1e-7)
     if method != "free":
         assert many.l2_h[0] == pytest.approx(0.006 * np.exp(-0.4 * many.t), rel=1e-4)
 
@@ -133,7 +134,7 @@ def test_the_curvature_perturbation_follows_mukhanov_and_sasaki_in_any_slicing()
         run = offshell.run(
             potential=f"({m} * phi)^2 / 2", initial=initial, n=[8, 1, 1], box=2 * np.pi / k,
             slicing=slicing, method="free", t_end=8, dt=1, accuracy=1e-8,
-            observe={"zeta": f"2 * coordinate_mean(curvature_perturbation * cos({k} * x)) / {size}"},
+            observe={"zeta": f"2e5 * coordinate_mean(curvature_perturbation * cos({k} * x))"},
         )  # fmt: skip
         y = solve_ivp(slopes, (0, 8), first, "DOP853", run.t, rtol=1e-12, atol=1e-14).y
         _, field, speed, Q, Q_rate = y

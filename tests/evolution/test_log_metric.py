@@ -32,7 +32,7 @@ def test_with_matter_and_a_shift_it_agrees_with_the_plain_equations(method):
     plain = curved_slice(3, 14, size=0.002, gauge=True)
     fields = {"phi": 0.01 * smooth(5, (1,), 14)}
     data = offshell.Slice(plain.g, plain.K, plain.alpha, plain.beta, plain.box, fields=fields)
-    own = {"t_end": 0.08, "slicing": "1+log"}
+    own = {"t_end": 0.08, "slicing": "1+log", "law": offshell.decay(0.4)}
     log, usual = (
         offshell.evolve(data, method=method, log_metric=is_log, **own) for is_log in (True, False)
     )

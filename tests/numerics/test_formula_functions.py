@@ -1,4 +1,4 @@
-"""Every function and operator against NumPy, with every mix of arguments, wherever formulas stand."""
+"""Every function and operator against NumPy, with any arguments, wherever formulas stand."""
 
 import itertools
 import math

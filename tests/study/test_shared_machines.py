@@ -57,7 +57,7 @@ def test_the_limits_of_a_parent_cgroup_hold(monkeypatch, version):
     old = {
         "memory/job/memory.limit_in_bytes": "1000000000",
         "memory/job/memory.usage_in_bytes": "900000000",
-        "memory/job/memory.stat": "cache 1\ntotal_inactive_file 150000000\ntotal_active_file 50000000",
+        "memory/job/memory.stat": "total_inactive_file 150000000\ntotal_active_file 50000000",
         "cpu,cpuacct/job/cpu.cfs_quota_us": "50000",
         "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
     }

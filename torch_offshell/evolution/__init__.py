@@ -1,1 +1,1 @@
-"""The time loop of a batch, the fate of each member, and gradients. Knows no files."""
+"""The time loop of a batch, how each member ends, and gradients. Knows no files."""

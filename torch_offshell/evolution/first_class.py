@@ -51,16 +51,16 @@ class Theory:
         """Return rhs + directions(u), where DC[directions(u)] = law - DC[rhs]."""
         old = _checked("rhs", self._rhs(fields), fields)
         C, old_rate = self._tangent(fields, old)
-        demand = (_checked("law", self._law(C, fields), C) - old_rate).flatten(1)
+        source = (_checked("law", self._law(C, fields), C) - old_rate).flatten(1)
 
         def change(u: Tensor) -> Tensor:
             return _checked("directions", self._directions(fields, u.view(C.shape)), fields)
 
-        size = to_host(torch.linalg.vector_norm(demand, dim=1))
+        size = to_host(torch.linalg.vector_norm(source, dim=1))
         solution = gmres.solve(
             lambda u: self._tangent(fields, change(u))[1].flatten(1),
-            demand,
-            guess.predict(torch.zeros_like(demand)),
+            source,
+            guess.predict(torch.zeros_like(source)),
             np.maximum(self._tolerance, round_off / np.where(size > 0, size, 1)),
             _RESTART,
             max_iterations,

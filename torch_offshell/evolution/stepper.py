@@ -179,7 +179,7 @@ class Stepper:
         return members.ended(endings), accepted
 
     def correction_share(self, outcome: Outcome) -> Array | float:
-        """Return the size of what the correction has added over that of the rates, if it is known."""
+        """Return the size of the correction over that of the rates, if it is known."""
         if outcome.added is None:
             return 0.0
         added, rates = to_host(self._sizes(outcome.end, outcome.added, outcome.slopes[0, :12]))

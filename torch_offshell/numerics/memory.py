@@ -7,7 +7,7 @@ from torch_offshell.numerics.limits import memory_left
 
 MAX_SLICE_BYTES = 64 * 2**30
 WORKING_BYTES_PER_POINT = 4000
-"""A bound on a step's memory for each point of the chunk being stepped, with an untuned allocator."""
+"""A bound on a step's memory for each point of its chunk, with an untuned allocator."""
 
 
 def gigabytes(count: float) -> str:

@@ -22,7 +22,8 @@ Column = Formula | Callable[[Probe], Tensor]
 class Columns:
     """The user's `own` observables, each of which may use those before it, and `conditions`.
 
-    The condition `until` ends a member. Those `of_space` are recorded too, unless the user has one of the same name.
+    The condition `until` ends a member. Those `of_space` are recorded too, unless the user has one
+    of the same name.
     """
 
     own: Mapping[str, Column] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Rows of numbers that a study records at each report time: spectra, or profiles along the radius."""
+"""What a study records in rows at each report time: spectra, or profiles along the radius."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _PROFILES = ("areal_radius", "compaction", "alpha")
 
 @dataclass(frozen=True)
 class Histories:
-    """The power of some `fields` in `count` shells, or without any the profiles on so many nodes."""
+    """The power of some `fields` in `count` shells, or else the profiles on so many nodes."""
 
     count: int
     fields: Mapping[str, Formula]

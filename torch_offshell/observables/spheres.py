@@ -11,7 +11,7 @@ from torch_offshell.numerics.domain.walled import Sphere
 from torch_offshell.observables.observable import OBSERVABLES, Measure, Observable, Probe
 
 _FINER = 16
-"""A horizon is looked for at so many places between two nodes, and a cubic through four places it."""
+"""A horizon is looked for at so many places between two nodes, and placed by a cubic."""
 _VIOLATED, _ABRUPT = 0.5, 1.2
 """A trapped sphere is a failing run's if H is anywhere so large a share of its terms, or if 2M / R
 exceeds the second number on the next node inside it."""

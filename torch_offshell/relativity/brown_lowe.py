@@ -2,7 +2,7 @@
 
 At each stage, the method
 
-1. forms the source Λ of (12), from the law and from what York's equations do to the constraints, (8);
+1. forms the source Λ of (12), from the law and from the constraints' old rates, (8);
 2. solves the linearised constraints (14) for Φ and W_a, which `correction/` does;
 3. adds the terms of (15) to York's equations (6).
 

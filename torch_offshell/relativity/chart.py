@@ -71,7 +71,7 @@ def _inverse(g: Components) -> list[Components]:
 
 
 class LogChart(Chart):
-    """log g, Dlog[α K] and ln α. Only the first and the last are filtered: to filter K_ab is fatal."""
+    """log g, Dlog[α K] and ln α. The second is not filtered, since that is fatal."""
 
     def _lapse(self, state: State) -> Tensor:
         return state["alpha"] if "alpha" in self._layout else torch.ones_like(state.packed[0])
@@ -127,7 +127,7 @@ class LogChart(Chart):
 
     @repeated
     def advanced(self, packed: Tensor, increment: Tensor, step: Tensor) -> Tensor:
-        """Damp log g and ln α by exp(-3 h ω Σ_a (k_a / its largest)³²), at light's top frequency ω."""
+        """Damp log g and ln α by exp(-3 h ω Σ_a (k_a / its largest)³²), at the top frequency ω."""
         state, (mask, edge) = State(self._layout, packed + self.filtered(increment)), self._edge
         domain, lapse = self._band.domain, self._lapse(state)
         if not domain.varying:

@@ -1,4 +1,4 @@
-"""Functions of a symmetric tensor's eigenvalues and eigenvectors, with derivatives that stay finite."""
+"""Functions of a symmetric tensor's eigenvalues and eigenvectors, with finite derivatives."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ from torch_offshell.relativity.tensors import (
 
 _SWEEPS, _SPLIT = 5, 1e-5
 OfFrame = Callable[..., Tensor]
-"""It takes the eigenvalues (3, ...), the eigenvectors V[a][i] as (9, ...), and any further fields."""
+"""It takes the eigenvalues (3, ...), the eigenvectors V[a][i] as (9, ...), and further fields."""
 
 
 @Kernel

@@ -1,4 +1,4 @@
-"""What the equations ask of a kind of matter and of a gauge. `S` is the `Stage`, which uses them."""
+"""What the equations ask of a kind of matter and of a gauge. `S` is the `Stage`."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar

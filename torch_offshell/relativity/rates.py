@@ -1,4 +1,4 @@
-"""The old right-hand sides of the whole state: York's equations, the matter's, the gauge's and the walls'."""
+"""The old right-hand sides of the whole state: York's, and those of matter, gauge and walls."""
 
 from typing import NamedTuple
 

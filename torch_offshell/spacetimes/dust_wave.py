@@ -19,11 +19,11 @@ def fields(
     """
     if w.any():
         raise InputError("The data dust-wave is dust, so its w must be 0.")
-    axis, pace = "xyz".index(direction), (0.75 * Lambda).sqrt()
-    s = 1 + pace * to_device(t, Lambda).view(-1, 1, 1, 1)
+    axis, rate = "xyz".index(direction), (0.75 * Lambda).sqrt()
+    s = 1 + rate * to_device(t, Lambda).view(-1, 1, 1, 1)
     wave = amplitude * (domain.coordinates[axis] * (2 * math.pi / domain.box[axis])).sin()
-    Z, Z_rate = 1 + wave / s.tanh(), -pace * wave / s.sinh() ** 2
-    a_squared, hubble = (s.sinh() / math.sinh(1)) ** (4 / 3), 2 / 3 * pace / s.tanh()
+    Z, Z_rate = 1 + wave / s.tanh(), -rate * wave / s.sinh() ** 2
+    a_squared, hubble = (s.sinh() / math.sinh(1)) ** (4 / 3), 2 / 3 * rate / s.tanh()
     g, growth = [a_squared] * 3, [hubble] * 3
     g[axis], growth[axis] = a_squared * Z * Z, hubble + Z_rate / Z
     K = (-part * rate for part, rate in zip(g, growth, strict=True))

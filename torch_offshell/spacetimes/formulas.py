@@ -189,7 +189,7 @@ class InitialFormulas:
     def _random_wave(
         self, slot: int, power: Callable[[Tensor], Scalar], stream: Scalar = 0.0
     ) -> Tensor:
-        """Return a component of a transverse trace-free h_ab, for which h_ab h_ab has this spectrum."""
+        """Return a component of a transverse trace-free h_ab whose spectra sum to this."""
         fields = [self._random_field(power, stream, part + 1) for part in range(6)]
         shares = [(0.5 if a == b else 0.25) ** 0.5 for a, b in PAIRS]
         tensor = unpack(torch.stack([f * share for f, share in zip(fields, shares, strict=True)]))
@@ -209,7 +209,8 @@ class InitialFormulas:
             if (is_bad := ~((values >= 0) & values.isfinite())).any():
                 first = k.expand_as(values)[is_bad].max()
                 raise ArgumentError(
-                    f"the power spectrum is negative or not finite at k = {first:.6g}, or a table does not reach there."
+                    f"the power spectrum is negative or not finite at k = {first:.6g}, or a "
+                    "table does not reach there."
                 )
             if variation(as_field(power(k.amax().view(1, 1, 1)), self._domain)).any():
                 raise ArgumentError("the power spectrum may depend on k, but not on the place.")

@@ -46,8 +46,8 @@ class Spacetime:
         shifts: The same for the shift.
         varies: Whether the fields vary along each axis on which `n` has several points.
         is_exact: Whether `fields` holds at every t, and not only at t = 0.
-        directions: For a wave, the values of the `direction` that `fields` also takes, the default first. A wave's
-            default grid has `n[0]` points on each axis that it crosses.
+        directions: For a wave, the values of the `direction` that `fields` also takes, the default
+            first. A wave's default grid has `n[0]` points on each axis that it crosses.
         potential: That of its scalar field, if it has one.
         bounds: Open intervals in which parameters must lie.
         spaces: The kinds of space that it can fill, the default first.

@@ -26,7 +26,7 @@ def _changes(trials: Sequence[Trial]) -> list[tuple[Trial, Trial]]:
 
 @dataclass(frozen=True)
 class Bracket:
-    """The span of all the changes among some `trials`. It `is_stuck` if a round has not halved it."""
+    """The span of all the changes among some `trials`. It `is_stuck` unless it halves."""
 
     low: float
     high: float

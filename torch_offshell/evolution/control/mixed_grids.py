@@ -1,6 +1,7 @@
 """A batch whose members have grids of their own.
 
-It holds each member's values in the corner of an array that fits the largest. So no member's bits depend on the others' grids.
+It holds each member's values in the corner of an array that fits the largest. So no member's bits
+depend on the others' grids.
 """
 
 from collections.abc import Sequence

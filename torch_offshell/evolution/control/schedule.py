@@ -18,7 +18,7 @@ CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 100, 5, 8_000_000
 
 _WORTH_COMPILING = 2e8
-"""Points times steps, for a GPU. It is a guess at a minute of eager work, and was never measured."""
+"""Points times steps, for a GPU. An unmeasured guess at a minute of eager work."""
 
 
 def default_dt(t_end: float, accuracy: float | None) -> float:
@@ -84,7 +84,7 @@ def in_parts(members: NDArray[np.int64], size: int) -> list[NDArray[np.int64]]:
 
 
 def compile_choice(choice: str, device: str, point_steps: int) -> str:
-    """Check `auto`, `on` or `off`. On a GPU, where compiling changes bits, `auto` is settled now."""
+    """Check `auto`, `on` or `off`. On a GPU, where compiling changes bits, settle `auto`."""
     if choice not in ("auto", "on", "off"):
         raise InputError(f"compile must be auto, on or off, but it is {choice!r}.")
     is_worth_it = device.startswith("cuda") and point_steps > _WORTH_COMPILING

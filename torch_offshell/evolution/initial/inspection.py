@@ -56,10 +56,10 @@ def check(data: Slice) -> Inspection:
             )
         )
     (l2_h, l2_m), unresolved = torch.cat(norms, dim=1), torch.cat(shares)
-    doubt = "kappa, Λ or the potential is probably wrong (--kappa, --Lambda, --potential)"
+    cause = "kappa, Λ or the potential is probably wrong (--kappa, --Lambda, --potential)"
     if not data.matter.kinds():
-        doubt = "matter or Λ is probably missing (--Lambda)"
-    warning = f"H is mostly uniform, so {doubt}. Projecting would change the expansion."
+        cause = "matter or Λ is probably missing (--Lambda)"
+    warning = f"H is mostly uniform, so {cause}. Projecting would change the expansion."
     return Inspection(l2_h, l2_m, unresolved, periodicity_warnings(data) + (warning,) * lacks)
 
 

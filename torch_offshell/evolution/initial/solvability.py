@@ -205,7 +205,8 @@ def after_newton(stage: Stage, first: Stage) -> Shortfall:
             )
             return Shortfall(
                 f"The constraints are not met: Newton's method stalled with {name} at "
-                f"{(norm / (terms[name] + noise[name])).item():.2g} of its terms' variation. {cause}.",
+                f"{(norm / (terms[name] + noise[name])).item():.2g} of its terms' variation. "
+                f"{cause}.",
                 has_matter and not l2_norm(varying) <= _SOLVED * whole[name] + 100 * noise[name],
             )
     return Shortfall("", False)

@@ -168,7 +168,7 @@ class Diagnosis:
         review, place, before = self._review, self._place, self._before
         if review.too_fast[place] and review.is_sound(review.attempt.after)[place]:
             seen = (
-                f"the fields needed steps of {1 / review.attempt.after.step_rate[place]:.2g}, which "
+                f"the fields needed steps of {1 / review.attempt.after.step_rate[place]:.2g}, "
                 f"is {MAX_SHRINKING} times less than dt and than at the start"
             )
             return Alarm(UNSTABLE, seen, "Lower --dt to go on")

@@ -15,7 +15,7 @@ SHARE = "correction_share"
 
 @dataclass(frozen=True)
 class Effort(Record):
-    """The number of solves and of their iterations, and the worst residual, obstruction and `SHARE`."""
+    """The count of solves and iterations, and the worst residual, obstruction and `SHARE`."""
 
     solves: Array
     iterations: Array

@@ -43,7 +43,7 @@ def prescribed_norm(t: Array, norms: Norms, which: str) -> Array:
 
 
 def _causes(t: Array, norms: Norms, given: Circumstances) -> dict[str, Mask]:
-    """Return, for each cause of doubt, the rows (member, time) in which it holds."""
+    """Return, for each cause of distrust, the rows (member, time) in which it holds."""
     is_free = (given.methods == "free")[:, None]
     first, first_share = (
         np.hypot(norms[f"{kind}_h"], norms[f"{kind}_m"])[:, :1] for kind in ("l2", "relative")

@@ -34,7 +34,7 @@ def stored_name(name: str, layout: str, matter: Matter) -> str:
 def description(
     space: Space, count: int, matter: Matter
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the attributes, and what may be too long for one: the parameters, and `count` nodes."""
+    """Return the attributes, and what is too long for one: the parameters, and `count` nodes."""
     attributes: dict[str, Any] = {
         "box": space.box,
         "format": FORMAT,

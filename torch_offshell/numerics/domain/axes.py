@@ -54,7 +54,7 @@ class Axis(ABC):
 
     @abstractmethod
     def multiplied(self, lines: Tensor, factors: Tensor) -> Tensor:
-        """Return the lines with each mode times its factor. Those beyond the factors are dropped."""
+        """Return the lines with each mode times its factor. Further modes are dropped."""
 
     @abstractmethod
     def analysis(self, modes: Tensor) -> Tensor:

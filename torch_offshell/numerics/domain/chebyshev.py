@@ -46,8 +46,8 @@ def _mappings(space: Space) -> tuple[Mapping, Mapping, Mapping]:
 class ChebyshevAxis(Axis):
     """Fields are polynomials in ξ, which runs from -1 to 1.
 
-    A ball's axis is the outer half of a diameter of twice as many nodes, so none lies at the centre.
-    It holds the fields of one `parity`, 1 or -1, and its modes are every other polynomial.
+    A ball's axis is the outer half of a diameter of twice as many nodes, so none lies at the
+    centre. It holds the fields of one `parity`, 1 or -1, and its modes are every other polynomial.
 
     Attributes:
         walls: Picks the nodes on the walls, and `interior` the others.

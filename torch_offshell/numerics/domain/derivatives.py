@@ -21,7 +21,7 @@ class Term(NamedTuple):
 
 
 def variation(field: Tensor) -> Tensor:
-    """Return a field less its first value. Its derivative has far less round-off: none if uniform."""
+    """Return a field less its first value. Its derivative has far less round-off."""
     return field - field[..., :1, :1, :1].detach()
 
 

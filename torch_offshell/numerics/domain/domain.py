@@ -77,7 +77,7 @@ class Domain:
         return fields
 
     def regular(self, tensors: Tensor) -> Tensor:
-        """Return some symmetric tensors, (6 times their number, ...), as the symmetry allows them."""
+        """Return some symmetric tensors, (6 times their number, ...), as the symmetry allows."""
         return tensors
 
     def partial(self, field: Tensor, axis: int) -> Tensor:

@@ -69,7 +69,7 @@ class Space:
             return cls(periods)
         if extent is None and kind != "slab":
             raise InputError(
-                f"A {kind} needs an extent: its {'outer radius' if kind == 'ball' else 'two radii'}."
+                f"A {kind} needs an extent: its {'radius' if kind == 'ball' else 'two radii'}."
             )
         ends = np.ravel((0, periods[0]) if extent is None else extent).tolist()
         ends = [0, *ends] if kind == "ball" and len(ends) == 1 else ends
@@ -102,7 +102,8 @@ class Space:
             )
         if self.kind != "torus" and not _LEAST_NODES <= shape[0] <= _MOST_NODES:
             raise InputError(
-                f"A {self.kind} needs from {_LEAST_NODES} to {_MOST_NODES} nodes along x, but n gives {shape[0]}."
+                f"A {self.kind} needs from {_LEAST_NODES} to {_MOST_NODES} nodes along x, "
+                f"but n gives {shape[0]}."
             )
         return shape
 

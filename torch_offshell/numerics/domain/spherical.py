@@ -2,8 +2,8 @@
 
 With J_y the generator that turns the x axis towards y, acting on every index, ∂_y T = J_y T / x.
 
-A field's leading dimensions say what tensor it is. One of the size 3 is an index, 6 a symmetric pair
-of indices, and 4 a scalar followed by a vector.
+A field's leading dimensions say what tensor it is. One of the size 3 is an index, 6 a symmetric
+pair of indices, and 4 a scalar followed by a vector.
 """
 
 import itertools
@@ -46,7 +46,7 @@ def _kron(factors: list[Array]) -> Array:
 
 @cache
 def _generators(leading: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return J_y and J_z, stacked, on the flattened components, and whether each of those is odd."""
+    """Return J_y and J_z, stacked, on the flattened components, and whether each is odd."""
     generators = np.zeros((2, math.prod(leading), math.prod(leading)))
     for axis, place in itertools.product((1, 2), range(len(leading))):
         factors = [

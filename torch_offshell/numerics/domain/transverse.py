@@ -16,7 +16,7 @@ def wave_vectors(domain: Domain) -> Tensor:
 
 
 def transverse_trace_free(tensor: Tensor, k: Tensor) -> Tensor:
-    """Return that part of (3, 3, member, nx, ny, nz), without its mean. The frame is orthonormal."""
+    """Return that part of (3, 3, member, nx, ny, nz), less its mean, in an orthonormal frame."""
     squares = k.square().sum(0)
     unit = torch.eye(3, dtype=k.dtype, device=k.device).view(3, 3, 1, 1, 1, 1)
     P = (unit - k[:, None] * k / squares.where(squares > 0, 1)) * (squares > 0)

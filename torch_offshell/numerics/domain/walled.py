@@ -87,7 +87,7 @@ class Sphere(Slab):
 
     @cached_property
     def _regularising(self) -> Tensor:
-        """The matrix on (component, node). It makes T_yy and T_zz equal, and in a ball T_xx at r = 0.
+        """The matrix on (component, node). It sets T_yy = T_zz, and = T_xx at a ball's centre.
 
         That is the least change in the norm of the volume that keeps the trace.
         """

@@ -109,7 +109,7 @@ class Formula:
         self._refuse(node, cause(*map(values.get, node.operands)) if callable(cause) else cause)
 
     def margin(self, scope: Scope) -> tuple[Scalar, Scalar]:
-        """Return a condition's value, and a number that changes its sign where the value changes."""
+        """Return a condition's value, and a number whose sign changes with it."""
         values, margins = self._values(len(self._nodes) - 1, scope, keep=True), {}
         for place in sorted(values):
             node = self._nodes[place]

@@ -39,7 +39,7 @@ def compiling(choice: str) -> Iterator[None]:
 
 
 class _Program:
-    """A formula for arguments (component, member, point) of given sizes, some `shared` by points."""
+    """A formula for arguments (component, member, point) of given sizes. Some are `shared`."""
 
     def __init__(self, formula: Formula, counts: Sequence[int], shared: Sequence[bool]) -> None:
         self._trace, self._shared = trace(formula, counts), shared

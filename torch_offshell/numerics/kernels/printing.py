@@ -74,7 +74,8 @@ void kernel(const int64_t *table) {{
   }}
 #pragma omp parallel for num_threads(table[2])
   for (int64_t n = 0; n < members * parts; ++n)
-    run(table, n / parts, n % parts * part, n % parts + 1 < parts ? (n % parts + 1) * part : points);
+    run(table, n / parts, n % parts * part,
+        n % parts + 1 < parts ? (n % parts + 1) * part : points);
 }}
 """
 _CACHED_VALUES = 1 << 19
@@ -96,7 +97,7 @@ def _stacked(components: Sequence[Tensor | float], like: Tensor, dim: int) -> Te
 
 
 def as_python(trace: Trace, arguments: int) -> Callable[..., list[Tensor]]:
-    """Return a function of a tensor `like`, the place of the results' components, and the arguments."""
+    """Return a function of a tensor `like`, the components' dimension and the arguments."""
     kept = {place for result in trace.results for place in result if isinstance(place, int)}
     last_use = {x: place for place, each in trace.operations.items() for x in inputs_of(each)}
     freed: dict[int, list[str]] = defaultdict(list)
@@ -129,7 +130,7 @@ def as_python(trace: Trace, arguments: int) -> Callable[..., list[Tensor]]:
 
 
 def is_printable(trace: Trace) -> bool:
-    """Whether C has every operation with PyTorch's bits, which it has not for exp, log and so on."""
+    """Whether C has every operation with PyTorch's bits, as it has not for exp or log."""
     return all(
         name in (*_INFIX, "load", "neg", "abs", "sqrt")
         or (name == "pow" and isinstance(operands[1], float) and operands[1] in _EXACT_POWERS)

@@ -53,7 +53,7 @@ def _run() -> Callable[[int], None] | None:
 
 
 def entries(name: str, result: Any, args: Sequence[Any], options: dict[str, Any]) -> list[Entry]:
-    """Return what does one of PyTorch's operations again, or nothing if that is not for the tape."""
+    """Return what does one of PyTorch's operations again, or nothing if the tape cannot."""
     if (
         _run() is None
         or not isinstance(result, Tensor)

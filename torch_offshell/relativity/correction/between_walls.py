@@ -1,7 +1,7 @@
 """The elliptic solver of a slab, a shell and a ball.
 
-Φ and W_a vanish on the walls, and (14) is imposed at the interior nodes. There is no uniform mode, so
-nothing is obstructed.
+Φ and W_a vanish on the walls, and (14) is imposed at the interior nodes. There is no uniform mode,
+so nothing is obstructed.
 """
 
 from functools import lru_cache

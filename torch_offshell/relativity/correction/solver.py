@@ -46,7 +46,7 @@ class EllipticSolver(Prepared, ABC):
 
     @abstractmethod
     def restricted(self, source: Tensor) -> Tensor:
-        """Return the part of Λ (4, member, nx, ny, nz) that it answers for, as (member, 4, size)."""
+        """Return the part of Λ (4, member, nx, ny, nz) that it solves, as (member, 4, size)."""
 
     @abstractmethod
     def length(self, restricted: Tensor) -> Tensor:

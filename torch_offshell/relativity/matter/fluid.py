@@ -143,7 +143,7 @@ class Fluid(Kind):
         return dict(zip(names, rates, strict=True))
 
     def wall_rates(self, stage: Stage, wall: Wall) -> dict[str, Tensor]:
-        """Pull the incoming sound towards the data's. It is the rapidity χ less c ln ρ / (1 + c²)."""
+        """Pull the incoming sound towards the data's. It is χ - c ln ρ / (1 + c²)."""
         here, data, w = wall.here, wall.data, stage.parameter("w")
         sound, root = w.sqrt(), here["g"][0].sqrt()
         speed = root * here["vx"]

@@ -9,7 +9,7 @@ from torch_offshell.numerics.domain.walled import Sphere
 from torch_offshell.relativity.layout import State
 
 _EQUAL, _REGULAR = 1e-10, 1e-2
-"""As shares of a field's size. Regularity is judged by extrapolation, which has truncation error."""
+"""As shares of a field's size. Regularity is extrapolated, and so has truncation error."""
 _CLEARLY = 30
 """A field has the wrong parity if its modes fall so many times further with the other one."""
 
@@ -51,5 +51,6 @@ def require_spherical(state: State, domain: Domain) -> None:
             at_centre = (difference @ domain.x.interpolation(np.zeros(1))[0]).abs()
             if (at_centre > _REGULAR * difference.abs().amax(1) + _EQUAL * size).any():
                 raise InputError(
-                    f"The data is not regular at the centre: {name} must equal {name[:-2]}yy at r = 0."
+                    f"The data is not regular at the centre: {name} must equal "
+                    f"{name[:-2]}yy at r = 0."
                 )

@@ -1,8 +1,8 @@
 """The walls' data: what it starts as, and how it changes.
 
-It is an exact solution's, if that holds. Otherwise it starts as the first slice's. In a shell it then
-stays, and elsewhere each node evolves as a homogeneous universe would: flat space stays flat, and
-matter follows Friedmann's equations.
+It is an exact solution's, if that holds. Otherwise it starts as the first slice's. In a shell it
+then stays, and elsewhere each node evolves as a homogeneous universe would: flat space stays flat,
+and matter follows Friedmann's equations.
 """
 
 from dataclasses import replace

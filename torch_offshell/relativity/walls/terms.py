@@ -14,7 +14,7 @@ from torch_offshell.relativity.walls.data import data_rates, slice_at_walls, wal
 from torch_offshell.relativity.walls.gravity import incoming, penalties
 
 _CORRECTED, _FREE = 1.5, 1.0
-"""The strength of the constraints' term. Corrected evolution is stable from 1 to 4; free needs 1."""
+"""The strength of the constraints' term. Free evolution is stable only with 1."""
 
 
 class WallTerms(NamedTuple):

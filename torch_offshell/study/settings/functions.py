@@ -77,7 +77,8 @@ def _read(path: Path, x: object, y: object) -> list[tuple[float, float]]:
     if len(numeric) > 2 and None in (x, y):
         raise InputError(
             f"{path} has {len(numeric)} columns of numbers, so name two of them, as in "
-            f'{{ file = "{path.name}", x = 1, y = 2 }}. Its titles are: {", ".join(titles) or "none"}.'
+            f'{{ file = "{path.name}", x = 1, y = 2 }}. '
+            f"Its titles are: {', '.join(titles) or 'none'}."
         )
     columns = [
         _column(path, own, titles, usual) for own, usual in zip((x, y), numeric, strict=False)

@@ -115,7 +115,8 @@ class Source:
             )
             if asked != space:
                 raise InputError(
-                    f"{study.data} holds a {space.kind} of its own. Leave out space, extent and stretch."
+                    f"{study.data} holds a {space.kind} of its own. Leave out space, "
+                    "extent and stretch."
                 )
             shape = grid_shape(
                 SPACETIMES["flat"], study.points or self._file.n, study.direction, space
