@@ -4,7 +4,7 @@ python scripts/benchmark.py                     # everything: about twenty minut
 python scripts/benchmark.py throughput --device cuda
 """
 
-from benchmarks import rivals, scaling
+from benchmarks import features, rivals, scaling
 from chooser import print_chosen
 
 from torch_offshell.process import keep_freed_memory, prepare_process
@@ -14,6 +14,9 @@ BENCHMARKS = [
     rivals.accuracy,
     rivals.studies,
     rivals.long_wave,
+    features.step_costs,
+    features.searches,
+    features.cluster,
     scaling.matter,
     scaling.scaling,
     scaling.memory,

@@ -91,11 +91,20 @@ def test_every_bundled_study_runs(name):
 @pytest.mark.parametrize("name", OBSERVABLES)
 def test_every_observable_has_its_shape_and_a_gradient(name):
     options = {"matter": offshell.Matter(potential="phi^2", Lambda=1), "initial": {"phi": "sin(x)"}}
-    stage = stage_of(offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3, **options))
+    data = offshell.initial_data(n=(6, 7, 8), A=[0.1, 0.2], noise=1e-3, **options)
+    if OBSERVABLES[name].is_spherical or name.startswith("wall_"):
+        data = offshell.initial_data(
+            "black-hole",
+            n=12,
+            mass=[1, 1.1],
+            extent=(1.7, 9),
+            initial={"phi": "0.01 / r"},
+        )
+    stage = stage_of(data)
     packed = stage.packed.requires_grad_()
     members = stage.members._replace(first_volume=torch.ones(2, 1, 1, 1))
     value = Probe(Stage(stage.system, packed, members))[name]
     assert value.shape[: OBSERVABLES[name].rank + 1] == (3,) * OBSERVABLES[name].rank + (2,)
-    assert value.shape[-3:] in ((1, 1, 1), (6, 7, 8))
+    assert value.shape[-3:] in ((1, 1, 1), data.n)
     (gradient,) = torch.autograd.grad(value.square().sum(), packed)
     assert 0 < gradient.abs().max() < torch.inf

@@ -117,6 +117,24 @@ def primordial(method: str = "free", widths: str = "100,1000") -> Iterator[str]:
         expect(abs(value - 0.7958) < error < 1e-3, "radiation's threshold is 0.7958")
 
 
+def against_w() -> Iterator[str]:
+    """The threshold against the fluid's stiffness, for a profile 10 Hubble radii wide.
+
+    A lump has dispersed once the Hubble radius has passed it and its compaction has halved.
+    """
+    until = (
+        "horizon_mass > 0 or (-mean_K * at(areal_radius, r_m) < 3 and peak < mu * (1 - mu / 3) / 2)"
+    )
+    own = {"w": "0.1:0.5:5", "r_m": 10, "extent": 120, "t_end": 3e4, "until": until}
+    found = _found("against-w", "primordial-black-holes", over="mu=0.4:0.95", width=0.01, **own)
+    yield header("w", "Threshold", "Error", "Verdict")
+    for w, value, error, verdict in zip(
+        *(found[k].tolist() for k in ("w", "threshold", "error", "verdict")), strict=True
+    ):
+        yield row(f"{w:.1f}", f"{value:.3f}", error, verdict)
+    expect((np.diff(found["threshold"]) > 0).all(), "a stiffer fluid needs a stronger lump")
+
+
 def choptuik() -> Iterator[str]:
     """The scalar's threshold, and the exponent of the largest curvature below it."""
     found = _found("choptuik", "critical-collapse", over="height=0.3032:0.3035", width=5e-6)

@@ -49,8 +49,6 @@ _FEW_MEMBERS: dict[str, dict[str, Any]] = {
     "slow-contraction": {"parameters": {"dphi": 0.15, "dpi": 0.5}},
 }
 _METHODS = ["free", "discrete", "projected"]
-_ROUND_OFF = 1e-12
-_MOST_EXCESS = {"error": 2, "relative_h": 2, "last g_ab": 4}
 
 
 def testbeds(*names: str) -> Iterator[str]:

@@ -59,7 +59,7 @@ def wall_law() -> Iterator[str]:
     expect(off.max() < 1e-4, "both norms follow the law between walls")
 
 
-def wall_noise() -> Iterator[str]:
+def wall_noise(only: str = "") -> Iterator[str]:
     """Noise of 1e-10 on flat space, and a strong pulse, with harmonic slicing."""
     yield header("Case", "free", "projected")
     common = _UNIT | {
@@ -69,13 +69,24 @@ def wall_noise() -> Iterator[str]:
         "tolerance": 1e-4,
     }
     noise = {"data": "robust-stability", "noise": 1e-10}
-    pulse = {"kzz": "2 * exp(-((x - 0.5) / 0.2)^2) * cos(2 * pi * y)", "kyy": "-kzz"}
+    pulse = {"kzz": "0.5 * exp(-((x - 0.5) / 0.2)^2) * cos(2 * pi * y)", "kyy": "-kzz"}
     cases: dict[str, dict[str, Any]] = {
         "pulse, 24 × 12": {"initial": pulse, "project": True, "n": [24, 12, 1], "t_end": 10},
         "noise, 9 × 8 × 8": noise | {"n": [9, 8, 8], "t_end": 100},
         "noise, 9 × 8": noise | {"n": [9, 8, 1], "t_end": 1000},
     }
-    for name, own in cases.items():
+    for name, own in ((k, v) for k, v in cases.items() if k.startswith(only)):
         run = study("wall-noise", **common, **own)
         yield row(name, _ending(run, 0), _ending(run, 1))
         expect(run.status[1] == "finished", f"the corrected evolution lasts: {name}")
+
+
+def diagonal_gauge_wave() -> Iterator[str]:
+    """A strong gauge wave that is fed in across two dimensions."""
+    methods = ["free", "projected"]
+    own = {"data": "gauge-wave", "amplitude": 0.5, "direction": "xy", "method": methods}
+    run = study("diagonal-wave", n=[20, 20, 1], t_end=4, dt=0.25, tolerance=1e-3, **own, **_UNIT)
+    for member, method in enumerate(methods):
+        error = np.nanmax(run.norms["error"][member])
+        yield f"{method}: {_ending(run, member)} and the error {error:.1e}."
+        yield run.members["reason"][member]

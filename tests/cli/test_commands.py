@@ -91,7 +91,7 @@ def test_a_run_is_never_overwritten(cli):
 
 def test_every_setting_has_a_flag():
     flags = {option.name for option in offshell.commands["run"].params}
-    assert flags - {"study"} == set(KEYS) - {"format", "table"}
+    assert flags - {"study", "mass"} == set(KEYS) - {"format", "table", "search"}
 
 
 def test_help_does_not_wait_for_torch():

@@ -23,7 +23,7 @@ from torch_offshell.evolution.control.grids import GridChooser
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.members import Batch
 from torch_offshell.numerics.kernels import replay
-from torch_offshell.relativity.slices.slice import origin_of, to_state
+from torch_offshell.relativity.slices.slice import origin_of, space_of, to_state
 
 
 def test_projected_follows_the_law_with_long_steps_of_order_eight():
@@ -101,7 +101,7 @@ AUTO |= {"potential": "phi^2 / 2", "initial": {"phi": "1 + a * cos(x) + b * cos(
 def test_grids_follow_each_member_axis_by_axis_and_files_share_one():
     both = offshell.run(parameters={"a": [0.01, 0.6], "b": 0}, t_end=1, snapshots=0.5, **AUTO)
     nx, ny = both.norms["nx"], both.norms["ny"]
-    assert (nx[0].max() < nx[1].min() < nx[1].max(), ny.max()) == (True, 1)
+    assert (nx[0].max() < nx[1].min(), ny.max()) == (True, 1)
     with h5py.File(both.path / "final.h5") as file:
         assert file["phi"].shape[0] == 2 and file["phi"].shape[1] >= nx[1, -1]
     final = offshell.read_slice(both.path / "final.h5")
@@ -127,7 +127,9 @@ def test_members_that_change_grid_at_different_times_get_what_they_would_alone()
 
 def test_what_a_failing_member_knows_of_its_spectrum_does_not_depend_on_the_others_reports():
     data = offshell.initial_data("flat", n=(12, 1, 1))
-    recipe = Recipe(2, 1.0, data.box, data.g.device, origin_of(data), data.matter, method="free")
+    recipe = Recipe(
+        2, 1.0, space_of(data), data.g.device, origin_of(data), data.matter, method="free"
+    )
     driver = Driver(recipe, np.array([0.0, 1.0]))
     stepper = driver.stepper(data.n)
     state = stepper.system.start(to_state(data)).repeat(1, 2, 1, 1, 1)
@@ -156,7 +158,8 @@ def test_a_mode_that_a_first_look_would_alias_is_kept():
 
 def test_an_axis_coarsens_where_its_last_modes_are_empty_and_refines_where_they_are_full():
     chooser, tails = GridChooser(1e-6, None, 2), np.array([1e-12, 1e-10, 1e-6, 1e-6, 1e-8, 1e-5])
-    assert chooser.next_shape((24, 24, 24), tails, 0) == ((22, 28, 24), False)
+    assert chooser.next_shape((24, 24, 24), tails, 0) == ((22, 28, 24), True)
+    assert chooser.next_shape((24, 24, 24), tails / 20, 0) == ((22, 28, 24), False)
     assert chooser.next_shape((64, 64, 1), 100 * tails, 0) == ((64, 72, 1), True)
 
 

@@ -40,7 +40,10 @@ def test_with_matter_and_a_shift_it_agrees_with_the_plain_equations(method):
     if method == "free":
         assert relative_error(log.final.K - data.K, usual.final.K - data.K) < 1e-4
     else:
-        assert log.l2_h[0, -1] / log.l2_h[0, 0] == pytest.approx(np.exp(-0.032), rel=1e-3)
+        # The law is imposed only on the inner two thirds of the band.
+        free = offshell.evolve(data, method="free", log_metric=True, **own)
+        corrected, left = (abs(r.l2_h[0, -1] / r.l2_h[0, 0] - np.exp(-0.032)) for r in (log, free))
+        assert corrected < 0.1 * left
 
 
 def test_gradients_agree_on_flat_space_where_all_eigenvalues_are_equal():

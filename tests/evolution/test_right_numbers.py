@@ -180,17 +180,12 @@ def test_a_net_momentum_is_removed_as_the_reason_advises():
 
 
 def test_a_vacuum_that_cannot_be_solved_says_so_and_goes_on():
-    """A plane wave carries a momentum, which nothing on a torus balances."""
-    initial = {
-        "gyy": "exp(a * sin(x))",
-        "gzz": "1 / gyy",
-        "kyy": "a * gyy * cos(x) / 2",
-        "kzz": "-kyy * gzz^2",
-    }
+    """No conformal factor makes this metric's curvature vanish, but a large one makes it small."""
+    initial = {"gyy": "exp(a * sin(x))", "gzz": "1 / gyy"}
     run = offshell.run(
         initial=initial, parameters={"a": [0, 0.1]}, n=[16, 1, 1], project=True, t_end=0.04
     )
-    assert run.status == ("finished",) * 2 and run.l2_m[1, 0] > 1e-6
+    assert run.status == ("finished",) * 2 and run.norms["relative_h"][1, 0] > 0.01
     assert ["not met" in reason for reason in run.members["reason"]] == [False, True]
 
 

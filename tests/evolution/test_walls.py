@@ -143,3 +143,26 @@ def test_what_cannot_work_is_refused_before_any_work(settings, said):
     with pytest.raises(offshell.InputError, match=said):
         offshell.run(**settings, out="run")
     assert not Path("run").exists()
+
+
+def test_a_scalar_pulse_leaves_a_slab():
+    own = {"initial": {"phi": "1e-6 * exp(-(x / 0.25)^2)"}, "observe": {"left": "1e6 * std(phi)"}}
+    run = offshell.run(
+        space="slab", extent=[-1, 1], n=[24, 1, 1], method="free", t_end=2.2, dt=1.1, **own
+    )
+    assert run.members["left"][0] < 1e-3
+
+
+def test_sound_leaves_a_ball():
+    """The fluid is so thin that it does not gravitate."""
+    initial, observe = {"rho": "1e-9 * (1 + 1e-3 * exp(-r^2))"}, {"left": "1e12 * std(rho)"}
+    run = offshell.run(
+        **BALL | {"n": 16},
+        w=1,
+        initial=initial,
+        observe=observe,
+        t_end=10,
+        dt=1,
+        slicing="geodesic",
+    )
+    assert run.members["left"][0] < 0.3 * run.norms["left"][0, 3]

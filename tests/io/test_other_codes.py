@@ -339,3 +339,20 @@ def test_thin_axes_run_like_none(thin):
         offshell.evolve(d, t_end=0.1, dt=0.01) for d in (WAVE, WAVE.resample((16, thin, 4)))
     )
     torch.testing.assert_close(slab.final.g[..., :1, :1], line.final.g, rtol=0, atol=1e-10)
+
+
+def test_yt_reads_our_grchombo_export(caplog):
+    import yt
+
+    x = np.arange(8).reshape(-1, 1, 1) * np.pi / 4 + np.zeros((8, 8, 8))
+    unit = np.eye(3).reshape(3, 3, 1, 1, 1)
+    data = offshell.Slice(unit + 0 * x, unit * np.sin(x) / 3)
+    offshell.write_slice("out.hdf5", data, format="grchombo")
+    dataset = yt.load("out.hdf5")
+    grid = dataset.covering_grid(0, [0, 0, 0], [8, 8, 8])
+    assert np.abs(grid["chombo", "K"].value - np.sin(x + np.pi / 8)).max() < 1e-14
+    with h5py.File("out.hdf5") as file:
+        assert "box" not in file.attrs  # Chombo would read it into six integers.
+    offshell.write_slice("odd.hdf5", data.resample(6), format="grchombo", ghosts=5)
+    assert "at most 3 ghost cells" in caplog.text
+    assert "multiple of 4" in caplog.text

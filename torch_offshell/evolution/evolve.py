@@ -95,7 +95,11 @@ class _Unchosen(float):
     """A default that can be told from the same number when a caller gives it."""
 
 
-_USUAL_DT = _Unchosen(schedule.USUAL_DT)
+class _UnchosenName(str):
+    """The same for a name."""
+
+
+_USUAL_DT, _USUAL_METHOD = _Unchosen(schedule.USUAL_DT), _UnchosenName("discrete")
 
 
 def evolve(
@@ -103,7 +107,7 @@ def evolve(
     *,
     t_end: float,
     dt: float = _USUAL_DT,
-    method: str | None = None,
+    method: str = _USUAL_METHOD,
     law: LawFunction | None = None,
     slicing: Slicing | None = None,
     shift: Shift | None = None,
@@ -125,6 +129,7 @@ def evolve(
 
     `dt` is the largest step and the time between reports. `law` defaults to `dilution()` with
     matter and for exact solutions, and else to `decay(0.4)`.
+    In a ball the default `method` is `free`, and with `log_metric` it is `projected`.
     `slicing` and `shift` are names or functions of a `Geometry`, and default to the data's own.
     `observe` names further columns of `norms`, and may map each to a formula or to such a function.
     `events` maps names to conditions, whose first times are found.
@@ -134,7 +139,8 @@ def evolve(
     `l2_h`, `l2_m`, the observables and `final` carry gradients to `data`, and to any tensor that
     the matter, the law or the gauge uses.
     """
-    method = method or usual_method(data.space, log_metric)
+    if method is _USUAL_METHOD:
+        method = usual_method(data.space, log_metric)
     if n not in (None, "auto"):
         raise InputError(f'n must be "auto" or left out, not {n!r}. See Slice.resample.')
     accuracy, chooser = accuracy_and_chooser(accuracy, n == "auto", max_n, filter)

@@ -174,8 +174,10 @@ def after_newton(stage: Stage, first: Stage) -> Shortfall:
         "H": l2_norm(variation(of_h)),
         "M": l2_norm(_proper(stage, slopes.square().sum(1).sqrt())) + l2_norm(momentum),
     }
+    # Newton's method can lower any curvature by inflating the box, which solves nothing.
+    dilution = (stage.lowest_k_squared / first.lowest_k_squared).clamp_max(1)
     terms = {
-        k: v + l2_norm(variation(C))
+        k: v + dilution * l2_norm(variation(C))
         for (k, v), C in zip(terms.items(), removable(first), strict=True)
     }
     size = squares.terms_of_h.sqrt()

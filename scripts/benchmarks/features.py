@@ -1,0 +1,89 @@
+"""What a wall, the logarithm, a projection, a search and a cluster cost beside the plain thing."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from validation.common import header, row
+
+import torch_offshell as offshell
+from torch_offshell.evolution.evolve import Evolution
+
+from .common import flags, in_child, seconds
+
+
+def _step(data: offshell.Slice, steps: int, **options: Any) -> Callable[[], float]:
+    """Return what times one step. They are so short that each report is one."""
+
+    def run() -> Evolution:
+        return offshell.evolve(data, t_end=0.002 * steps, dt=0.002, compile="on", **options)
+
+    run()
+    return lambda: seconds(run) / steps
+
+
+def _compared(label: str, own: Callable[[], float], plain: Callable[[], float]) -> str:
+    before, time, after = plain(), own(), plain()
+    return row(
+        label,
+        f"{time:.3g} s",
+        f"{(before + after) / 2:.3g} s",
+        f"{2 * time / (before + after):.2f}",
+    )
+
+
+def step_costs(device: str) -> Iterator[str]:
+    """Time steps with a feature, between two timings without it."""
+    yield header("Step", "With", "Without", "Ratio")
+    torus = offshell.initial_data(n=20, A=[0.02] * 4, device=device)
+    slab = offshell.initial_data(n=20, A=[0.02] * 4, device=device, space="slab")
+    for method in ("discrete", "projected"):
+        pair = (_step(data, 15, method=method, slicing="harmonic") for data in (slab, torus))
+        yield _compared(f"`{method}` between walls, 20³", *pair)
+    line = offshell.initial_data("gowdy-collapsing", n=(1, 1, 512), device=device)
+    for label, data, steps in (("20³", torus, 15), ("512 points", line, 200)):
+        pair = (
+            _step(data, steps, method="free", slicing="harmonic", log_metric=is_log)
+            for is_log in (True, False)
+        )
+        yield _compared(f"`free` with `log_metric`, {label}", *pair)
+    initial = {"phi": "3 + 0.1 * (cos(x) + cos(y) + cos(z))"}
+    guess = offshell.initial_data(
+        "flat",
+        n=32,
+        initial=initial,
+        matter=offshell.Matter(potential="phi^2 / 800"),
+        device=device,
+    )
+    solved = offshell.project(guess).slice
+    yield _compared(
+        "`projected` over `free`, a scalar on 32³",
+        *(_step(solved, 15, method=m) for m in ("projected", "free")),
+    )
+
+
+def searches(device: str) -> Iterator[str]:
+    """Time the thresholds of collapse to 1e-3 on 24 nodes, for one profile and for sixteen."""
+
+    def find(count: int) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            own = {"r_m": f"90:110:{count}" if count > 1 else 100, "over": "mu=0.77:0.83"}
+            offshell.search(
+                "primordial-black-holes", n=24, width=1e-3, device=device, out=folder, **own
+            )
+
+    one, many = (seconds(partial(find, count)) for count in (1, 16))
+    yield header("One threshold", "Sixteen", "Ratio")
+    yield row(f"{one:.0f} s", f"{many:.0f} s", f"{many / one:.1f}")
+
+
+def cluster(device: str) -> Iterator[str]:
+    """Time whole commands with 16 members, less the time of the same to one step."""
+
+    def work(*more: str) -> float:
+        start, whole = (in_child([*flags(device, "discrete", 16, n), *more])[0] for n in (1, 100))
+        return whole - start
+
+    yield header("Work", "Two Dask workers", "Our own pool", "Ratio")
+    yield _compared("100 steps", partial(work, "--workers", "2"), work)
