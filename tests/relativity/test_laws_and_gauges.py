@@ -141,3 +141,19 @@ def test_a_users_uniform_shift_translates_the_solution():
 def test_mistakes_are_named(options, message):
     with pytest.raises(offshell.InputError, match=message):
         offshell.evolve(offshell.initial_data(n=6, A=[1, 2, 3]), t_end=1, **options)
+
+
+def test_dilution_adds_the_free_rates_of_an_expansion_to_its_own():
+    data = offshell.initial_data("paper", n=8, A=[-0.3, 0.3], eps1=1e-5, eps2=1e-5)
+    norms = offshell.evolve(data, t_end=0, law=offshell.dilution(0.5)).norms
+    assert norms["law_rate_h"][:, 0].tolist() == pytest.approx([-1.1, -0.5], rel=1e-4)
+    assert norms["law_rate_m"][:, 0].tolist() == pytest.approx([-0.8, -0.5], rel=1e-4)
+
+
+def test_cosmic_slicing_is_one_plus_log_about_the_mean():
+    stage = stage_of(curved_slice(1, 8, gauge=True), "cosmic", "zero")
+    alpha, K = stage.alpha, stage.curvature.local.trace_K
+    weights = stage.volume_element / stage.volume_element.sum()
+    mean = (weights * K).sum()
+    wanted = -2 * alpha * (K - mean) - alpha * alpha.log() * mean.abs() / 3
+    torch.testing.assert_close(stage.system.slicing.rates(stage)["alpha"], wanted)

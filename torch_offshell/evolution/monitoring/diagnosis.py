@@ -193,8 +193,14 @@ class Diagnosis:
                 return "The law asks for that. Choose one under which it falls"
         if isinstance(self._method, METHODS["paper"]):
             return "Use --method discrete"
+        is_oblique = system.domain.kind == "slab" and len(system.domain.varying) > 1
+        if is_oblique and self._method.imposes_law:
+            return "Try a larger --n. A strong wave that meets a wall obliquely may be the cause"
+        if system.wall_store and not self._method.imposes_law:
+            return "Use --method projected"
         is_harmonic = system.slicing is SLICINGS["harmonic"]
-        if self._member.is_flat[0] > 0 and is_harmonic and system.shift is not SHIFTS["harmonic"]:
+        is_flat = self._member.is_flat[0] > 0 and not system.wall_store
+        if is_flat and is_harmonic and system.shift is not SHIFTS["harmonic"]:
             return "The spacetime is flat, so this is the gauge. Try --shift harmonic"
         if not self._method.imposes_law and self._is_within_the_band():
             return f"Use --method {'projected' if system.log_metric else 'discrete'}"
