@@ -129,7 +129,7 @@ class Leg:
         self._health, _ = stepper.monitor.measure(self._stage)
         self._guesses, self._steps_taken = chain(len(stepper.scheme.nodes)), 0
         self._effort, self._size = Effort.none(len(members)), np.ones(len(members))
-        self._may_pass = bool(stepper.accuracy) and not is_tracked
+        self._is_tracked = is_tracked
 
     def run(self, receive: Receiver) -> None:
         """Step until no member is left."""
@@ -149,7 +149,7 @@ class Leg:
         """Return the next step, and the shares of it at which it passes reports, or else 1."""
         stepper, members, t = self._stepper, self._members, self._members.t
         rate, goal = stepper.step_rate(members, self._health), stepper.times[members.report + 1]
-        if self._may_pass:
+        if stepper.accuracy and not self._is_tracked:
             is_long = (rate * stepper.dt < 1) & np.isfinite(members.next_step)
             goal = np.where(is_long, stepper.times[self._stop], goal)
         if stepper.events:
@@ -187,8 +187,10 @@ class Leg:
         if stepper.events:
             members, accepted = self._watched(members, accepted, outcome, interval, inner)
         effort = self._effort.plus(outcome.solves, stepper.correction_share(outcome))
+        ends = np.minimum(interval.end, end_times(members)) if stepper.events else interval.end
         for shares in inner:
-            if (passed := accepted & (shares < 1)).any():
+            passed = accepted & (shares < 1) & (stepper.times[members.report + 1] <= ends)
+            if passed.any():
                 members, state, row = self._passed(members, passed, outcome, shares, effort, health)
                 yield (
                     Step(
@@ -197,11 +199,12 @@ class Leg:
                     passed,
                 )
 
-        members, row = replace(members, t=np.where(accepted, interval.end, before.t)), Table()
+        members, row = replace(members, t=np.where(accepted, ends, before.t)), Table()
         has_row, landed = (
             landed & accepted,
             accepted & (stepper.times[members.report + 1] == interval.end),
         )
+        landed &= ~(is_cut := accepted & (ends < interval.end))
         if report:
             members, row = _reported(stepper, members, report, effort, landed)
         members = _ended_by_until(stepper, members)
@@ -212,6 +215,9 @@ class Leg:
             mask = to_device(accepted, start, torch.bool).view(-1, 1, 1, 1)
             self._stage = stepper.stage(outcome.end.packed.where(mask, start), members)
         state = self._stage.packed if accepted.all() else self._stage.stored.packed
+        if is_cut.any():
+            at_event = _between(outcome)((ends - before.t) / size).packed
+            state = at_event.where(to_device(is_cut, start, torch.bool).view(-1, 1, 1, 1), state)
         step = Step(
             self._places, before, start, size, members, state, accepted, landed, row, guesses
         )
@@ -225,7 +231,7 @@ class Leg:
         interval: Interval,
         inner: list[Array],
     ) -> tuple[Members, Mask]:
-        """Note the step's events. One that has gone beyond `until` is taken again, to end there."""
+        """Note the step's events. If it is tracked, it is taken again to end on `until`."""
         events = self._stepper.events
         assert events, "There are conditions."
         noted = events.in_step(members, accepted, outcome.end, _between(outcome), inner)
@@ -235,7 +241,8 @@ class Leg:
         kept = noted.events.copy()
         for place in np.flatnonzero(is_beyond):
             kept[place] = {k: own for k, own in kept[place].items() if own["t"] <= ends[place]}
-        return replace(self._members.where(is_beyond, noted), events=kept), accepted & ~is_beyond
+        again = is_beyond & self._is_tracked
+        return replace(self._members.where(again, noted), events=kept), accepted & ~again
 
     def _passed(
         self,
