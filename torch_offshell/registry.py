@@ -1,7 +1,8 @@
 """Named choices, such as the methods or the slicings, that grow by adding a file."""
 
 import pkgutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from importlib import import_module
 from typing import TypeVar
 
@@ -15,13 +16,17 @@ class Registry(Mapping[str, Entry]):
 
     def __init__(self, kind: str, package: str | None = None) -> None:
         self._kind, self._package = kind, package
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, Callable[[], Entry]] = {}
 
     def add(self, name: str, entry: Entry) -> None:
         """Register an entry."""
+        self.add_later(name, lambda: entry)
+
+    def add_later(self, name: str, make: Callable[[], Entry]) -> None:
+        """Register an entry that is slow to make, and so is made when it is first used."""
         if name in self._entries:
             raise ValueError(f"There are two of the {self._kind} {name!r}.")
-        self._entries[name] = entry
+        self._entries[name] = cache(make)
 
     def find(self, name: object) -> str | None:
         """Return the registered spelling of a name that is given in any case and spacing."""
@@ -39,7 +44,7 @@ class Registry(Mapping[str, Entry]):
         """Return the entry that a user's word stands for."""
         return self[self.spelling(name)]
 
-    def _loaded(self) -> dict[str, Entry]:
+    def _loaded(self) -> dict[str, Callable[[], Entry]]:
         if package := self._package:
             for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
                 import_module(module.name)
@@ -47,7 +52,7 @@ class Registry(Mapping[str, Entry]):
         return self._entries
 
     def __getitem__(self, name: str) -> Entry:
-        return self._loaded()[name]
+        return self._loaded()[name]()
 
     def __iter__(self) -> Iterator[str]:
         return iter(sorted(self._loaded()))

@@ -41,7 +41,7 @@ from torch_offshell.numerics.domain.band import PAPER_FILTER
 from torch_offshell.numerics.kernels.kernel import compiling
 from torch_offshell.numerics.memory import require_memory
 from torch_offshell.numerics.solvers.implicit import Solver
-from torch_offshell.observables.clashes import warn_of_clashes
+from torch_offshell.observables.clashes import conditions_of, warn_of_clashes
 from torch_offshell.relativity.laws import LawFunction
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.methods.method import METHODS
@@ -174,7 +174,7 @@ def evolve(
         ),
     )
     own = dict.fromkeys(data.fields, "a field") | dict.fromkeys(data.matter.values, "a parameter")
-    warn_of_clashes(own, recipe.observe, {"until": until})
+    warn_of_clashes(own, recipe.observe, conditions_of(recipe.events, until))
     closures = Closures()
     watched = Driver(replace(recipe, watch=closures.watch), times, is_tracked=True)
     stepper = watched.stepper(data.n)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.evolution.members import Ending, Health, Members, Sound
+from torch_offshell.evolution.members import Ending, Members, Sound
 from torch_offshell.evolution.monitoring.diagnostics import Report, is_flat
 from torch_offshell.evolution.monitoring.effort import Effort
 from torch_offshell.evolution.monitoring.events import Between, end_times
@@ -108,11 +108,25 @@ def _between(outcome: Outcome) -> Between:
     return lambda shares: dense(shares)[0]
 
 
+class _Tried(NamedTuple):
+    """A step that has been judged, with the shares of it at which it passes reports, or else 1."""
+
+    attempt: Attempt
+    interval: Interval
+    inner: list[Array]
+    report: Report | None
+    effort: Effort
+    accepted: Mask
+    ends: Array
+
+
 class Leg:
     """Takes members to the report time `stop`. Those that arrive or end cost no more work.
 
     With an accuracy, a step that may be longer than dt passes over report times, whose slices come
     from dense output. A leg that `is_tracked` for gradients lands on each.
+
+    A small batch may be filled up with copies of its first member, which are not `_counted`.
     """
 
     def __init__(
@@ -124,25 +138,42 @@ class Leg:
         stop: int,
         is_tracked: bool,
     ) -> None:
-        self._stepper, self._places, self._members, self._stop = stepper, places, members, stop
-        self._stage = stepper.stage(stepper.system.chart.cleaned(state), members)
+        self._stepper, self._stop, self._is_tracked = stepper, stop, is_tracked
+        rows, self._counted = self._rows(np.ones(len(places), dtype=bool))
+        state = state if self._counted.all() else state[:, to_device(rows, state, torch.int64)]
+        self._places, self._members = places[rows], members.take(rows)
+        self._stage = stepper.stage(stepper.system.chart.cleaned(state), self._members)
         self._health, _ = stepper.monitor.measure(self._stage)
         self._guesses, self._steps_taken = chain(len(stepper.scheme.nodes)), 0
-        self._effort, self._size = Effort.none(len(members)), np.ones(len(members))
-        self._is_tracked = is_tracked
+        self._effort, self._size = Effort.none(len(rows)), np.ones(len(rows))
+
+    def _rows(self, staying: Mask) -> tuple[Indices, Mask]:
+        """Return the rows that form the next batch, and which of them count."""
+        rows = np.flatnonzero(staying)
+        size = self._stepper.batch_size(len(rows), self._is_tracked)
+        return np.pad(rows, (0, size - len(rows)), constant_values=rows[0]), np.arange(size) < len(
+            rows
+        )
 
     def run(self, receive: Receiver) -> None:
         """Step until no member is left."""
         while True:
-            staying = np.ones(len(self._places), dtype=bool)
+            with self._stepper.working(len(self._places), self._is_tracked):
+                staying, state = self._until_some_leave(receive)
+                if not staying.any():
+                    return
+                self._keep(staying, state)
+            del state
+
+    def _until_some_leave(self, receive: Receiver) -> tuple[Mask, Tensor]:
+        while True:
+            staying = self._counted.copy()
             for step, who in self._step():
                 if (who := who & staying).any():
                     staying[who] = ~receive(step.take(who))
             staying &= (step.members.status == RUNNING) & (step.members.report < self._stop)
-            if not staying.any():
-                return
-            if not staying.all():
-                self._keep(staying, step.state)
+            if (staying != self._counted).any():
+                return staying, step.state
             del step  # It holds the earlier state.
 
     def _interval(self) -> tuple[Interval, list[Array]]:
@@ -158,7 +189,7 @@ class Leg:
         size = (goal - t) / count
         end = np.where(count == 1, goal, t + size)
         inner = []
-        for ahead in range(1, (np.searchsorted(stepper.times, end) - members.report).max()):
+        for ahead in range(1, (stepper.times.searchsorted(end) - members.report).max()):
             time = stepper.times[np.minimum(members.report + ahead, self._stop)]
             inner.append(np.where(time < end, np.minimum((time - t) / size, 1 - 1e-16), 1))
         is_dense = bool(inner or stepper.events)
@@ -166,106 +197,90 @@ class Leg:
 
     def _step(self) -> Iterator[tuple[Step, Mask]]:
         """Try a step of each member. Yield each report that some pass, and then the step itself."""
+        members, tried = self._try()
+        for shares in tried.inner:
+            is_due = self._stepper.times[members.report + 1] <= tried.ends
+            if (who := tried.accepted & (shares < 1) & is_due).any():
+                step = self._passed(members, tried, who, shares)
+                members = step.members
+                yield step, who
+        yield self._arrived(members, tried), self._counted
+
+    def _try(self) -> tuple[Members, _Tried]:
         stepper, before, guesses = self._stepper, self._members, self._guesses
         interval, inner = self._interval()
-        size, landed = interval.size, stepper.times[before.report + 1] <= interval.end
-        stepper.respace_(guesses, size / self._size)
-
+        stepper.respace_(guesses, interval.size / self._size)
         start, first = self._stage.packed, stepper.method.first_stage(self._stage, guesses)
         del self._stage  # Its memory is needed for the later stages.
         outcome = stepper.method.step(first, interval, guesses)
         del first
-
         self._steps_taken += 1
         of_law = self._health.law_step_rate if self._steps_taken % _PROBE_INTERVAL else None
-        health, report = stepper.monitor.measure(
-            outcome.end, of_law, before.removed if landed.any() else None
-        )
-        members, accepted = stepper.judged(
-            Attempt(before, start, size, self._health, health, outcome)
-        )
-        if stepper.events:
-            members, accepted = self._watched(members, accepted, outcome, interval, inner)
-        effort = self._effort.plus(outcome.solves, stepper.correction_share(outcome))
-        ends = np.minimum(interval.end, end_times(members)) if stepper.events else interval.end
-        for shares in inner:
-            passed = accepted & (shares < 1) & (stepper.times[members.report + 1] <= ends)
-            if passed.any():
-                members, state, row = self._passed(members, passed, outcome, shares, effort, health)
-                yield (
-                    Step(
-                        self._places, before, start, size, members, state, passed, passed, row, []
-                    ),
-                    passed,
-                )
+        lands = (stepper.times[stepper.times.searchsorted(interval.end)] == interval.end).any()
+        found = stepper.monitor.after_step(outcome, of_law, before.removed if lands else None)
+        attempt = Attempt(before, start, interval.size, self._health, found.health, outcome)
+        members, accepted = stepper.judged(attempt, found.differences)
+        ends = interval.end
+        if events := stepper.events:
+            members = events.in_step(members, accepted, found.holds, _between(outcome), inner)
+            ends = np.minimum(ends, end_times(members))
+            members, accepted = self._cut_at_until(
+                members, accepted, accepted & (ends < interval.end)
+            )
+        effort = self._effort.plus(outcome.solves, found.share)
+        return members, _Tried(attempt, interval, inner, found.report, effort, accepted, ends)
 
-        members, row = replace(members, t=np.where(accepted, ends, before.t)), Table()
-        has_row, landed = (
-            landed & accepted,
-            accepted & (stepper.times[members.report + 1] == interval.end),
-        )
-        landed &= ~(is_cut := accepted & (ends < interval.end))
-        if report:
-            members, row = _reported(stepper, members, report, effort, landed)
-        members = _ended_by_until(stepper, members)
-        self._members, self._size, self._stage = members, size, outcome.end
-        self._health = health.where(accepted, self._health)
-        self._effort = effort.where(~has_row, Effort.none(len(size)))
-        if not accepted.all():
-            mask = to_device(accepted, start, torch.bool).view(-1, 1, 1, 1)
-            self._stage = stepper.stage(outcome.end.packed.where(mask, start), members)
-        state = self._stage.packed if accepted.all() else self._stage.stored.packed
-        if is_cut.any():
-            at_event = _between(outcome)((ends - before.t) / size).packed
-            state = at_event.where(to_device(is_cut, start, torch.bool).view(-1, 1, 1, 1), state)
-        step = Step(
-            self._places, before, start, size, members, state, accepted, landed, row, guesses
-        )
-        yield step, np.ones_like(accepted)
-
-    def _watched(
-        self,
-        members: Members,
-        accepted: Mask,
-        outcome: Outcome,
-        interval: Interval,
-        inner: list[Array],
-    ) -> tuple[Members, Mask]:
-        """Note the step's events. If it is tracked, it is taken again to end on `until`."""
-        events = self._stepper.events
-        assert events, "There are conditions."
-        noted = events.in_step(members, accepted, outcome.end, _between(outcome), inner)
-        ends = end_times(noted)
-        if not (is_beyond := accepted & (ends < interval.end)).any():
-            return noted, accepted
-        kept = noted.events.copy()
-        for place in np.flatnonzero(is_beyond):
+    def _cut_at_until(self, members: Members, accepted: Mask, is_cut: Mask) -> tuple[Members, Mask]:
+        """Forget the events after `until`. A tracked step is taken again, to end on it."""
+        if not is_cut.any():
+            return members, accepted
+        kept, ends = members.events.copy(), end_times(members)
+        for place in np.flatnonzero(is_cut):
             kept[place] = {k: own for k, own in kept[place].items() if own["t"] <= ends[place]}
-        again = is_beyond & self._is_tracked
-        return replace(self._members.where(again, noted), events=kept), accepted & ~again
+        again = is_cut & self._is_tracked
+        return replace(self._members.where(again, members), events=kept), accepted & ~again
 
-    def _passed(
-        self,
-        members: Members,
-        who: Mask,
-        outcome: Outcome,
-        shares: Array,
-        effort: Effort,
-        health: Health,
-    ) -> tuple[Members, Tensor, Table]:
-        """Return the members at a report within the step, with their fields and their row."""
-        stepper, stage = self._stepper, _between(outcome)(shares)
+    def _passed(self, members: Members, tried: _Tried, who: Mask, shares: Array) -> Step:
+        """Return the part of a step that takes some members to a report within it."""
+        stepper, (before, start, size, _, health, outcome) = self._stepper, tried.attempt
+        stage = _between(outcome)(shares)
         _, report = stepper.monitor.measure(stage, health.law_step_rate, members.removed)
         assert report, "It was asked for."
         members = replace(members, t=np.where(who, stepper.times[members.report + 1], members.t))
-        members, row = _reported(stepper, members, report, effort, who)
-        return members, stage.packed, row
+        members, row = _reported(stepper, members, report, tried.effort, who)
+        return Step(self._places, before, start, size, members, stage.packed, who, who, row, [])
+
+    def _arrived(self, members: Members, tried: _Tried) -> Step:
+        """Move on to the end of a step, and return it."""
+        stepper, (before, start, size, _, health, outcome) = self._stepper, tried.attempt
+        accepted, end = tried.accepted, tried.interval.end
+        is_cut = accepted & (tried.ends < end)
+        landed = accepted & ~is_cut & (stepper.times[members.report + 1] == end)
+        members, row = replace(members, t=np.where(accepted, tried.ends, before.t)), Table()
+        if tried.report:
+            members, row = _reported(stepper, members, tried.report, tried.effort, landed)
+        members = _ended_by_until(stepper, members)
+        self._members, self._size, self._stage = members, size, outcome.end
+        self._health = health.where(accepted, self._health)
+        self._effort = tried.effort.where(members.report == before.report, Effort.none(len(size)))
+        state = outcome.end.packed
+        if not accepted.all():
+            self._stage = stepper.stage(state := _chosen(accepted, state, start), members)
+        if is_cut.any():
+            state = _chosen(is_cut, _between(outcome)((tried.ends - before.t) / size).packed, state)
+        own = members, state, accepted, landed, row, self._guesses
+        return Step(self._places, before, start, size, *own)
 
     def _keep(self, staying: Mask, state: Tensor) -> None:
-        kept = to_device(np.flatnonzero(staying), state, torch.int64)
-        self._places, self._size = self._places[staying], self._size[staying]
-        self._members, self._health = self._members.take(staying), self._health.take(staying)
-        self._effort = self._effort.take(staying)
+        rows, self._counted = self._rows(staying)
+        kept = to_device(rows, state, torch.int64)
+        self._places, self._size = self._places[rows], self._size[rows]
+        self._members, self._health = self._members.take(rows), self._health.take(rows)
+        self._effort = self._effort.take(rows)
         for guess in self._guesses:
             guess.keep(kept)
         self._stage = self._stepper.stage(state[:, kept], self._members)
+
+
+def _chosen(mask: Mask, state: Tensor, other: Tensor) -> Tensor:
+    return state.where(to_device(mask, state, torch.bool).view(-1, 1, 1, 1), other)

@@ -17,13 +17,12 @@ from torch_offshell.evolution.monitoring.effort import SHARE
 from torch_offshell.evolution.monitoring.events import Events
 from torch_offshell.evolution.monitoring.termination import Attempt, Review
 from torch_offshell.evolution.records import Indices, Mask
-from torch_offshell.numerics.device import Array, to_device, to_host
+from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.kernels.kernel import compiling
 from torch_offshell.numerics.kernels.replay import (
     CARRIERS,
     Carrier,
     Recordings,
-    repeated,
     replaying,
 )
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT
@@ -31,14 +30,15 @@ from torch_offshell.numerics.round_off import EPSILON
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.extrapolation import Extrapolator
 from torch_offshell.observables.columns import Columns
-from torch_offshell.relativity.methods.method import Method, Outcome
-from torch_offshell.relativity.scales import Scales
+from torch_offshell.relativity.methods.method import Method
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import Selection, System
 
 _FIELD_BYTES, _HISTORY_BYTES = 100, 220
-_REPLAYED_POINTS = 1500
+_REPLAYED_POINTS = 4096
 """On more points than this, a replay's copies cost what it saves."""
+_SPARE_POINTS = 400
+"""To step so many points in vain costs less than to record a smaller batch's step."""
 
 
 def _parts_of(stage: Stage) -> tuple[System, list[Tensor]]:
@@ -81,6 +81,7 @@ class Stepper:
     compile: str = "off"
     substeps: int = 1
     _recordings: Recordings = field(default_factory=dict)
+    _replayed_counts: set[int] = field(default_factory=set)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -109,18 +110,30 @@ class Stepper:
         """What watches its conditions, if it has any."""
         return Events(self.observables) if self.observables.conditions else None
 
+    def _replays(self, count: int, keeps_tensors: bool) -> bool:
+        domain = self.system.domain
+        is_small = domain.device.type == "cpu" and count * domain.points <= _REPLAYED_POINTS
+        return is_small and not keeps_tensors and self.compile != "off"
+
+    def batch_size(self, count: int, keeps_tensors: bool) -> int:
+        """Return the size of a batch that holds so many members: one that is recorded, if near."""
+        if not self._replays(count, keeps_tensors):
+            return count
+        near = range(count, count + _SPARE_POINTS // self.system.domain.points + 1)
+        self._replayed_counts.add(size := min(self._replayed_counts & {*near}, default=count))
+        return size
+
     @contextmanager
     def working(self, count: int, keeps_tensors: bool = False) -> Iterator[None]:
         """Give the context in which so many members are stepped.
 
         Inference mode saves a fifth of the overhead, but gradients could not use its tensors.
         """
-        domain, is_plain = self.system.domain, keeps_tensors or self.compile == "off"
-        is_small = domain.device.type == "cpu" and count * domain.points <= _REPLAYED_POINTS
+        is_plain = keeps_tensors or self.compile == "off"
         with (
             torch.no_grad() if is_plain else torch.inference_mode(),
             compiling(self.compile),
-            replaying(self._recordings if is_small and not is_plain else None),
+            replaying(self._recordings if self._replays(count, keeps_tensors) else None),
             np.errstate(all="ignore"),
         ):
             yield
@@ -150,10 +163,10 @@ class Stepper:
             for guess, node, order in reversed([*stages]):  # All read the first.
                 guess.respace(ratios, node, guesses[0], order)
 
-    def judged(self, attempt: Attempt) -> tuple[Members, Mask]:
+    def judged(self, attempt: Attempt, differences: Array) -> tuple[Members, Mask]:
         """Return the members with their errors and endings, and whose step is accepted."""
-        members, outcome, review = attempt.members, attempt.outcome, Review(attempt, self.dt)
-        better, worse = to_host(self._differences(outcome.end, outcome.slopes)) * attempt.size
+        members, review = attempt.members, Review(attempt, self.dt)
+        better, worse = differences * attempt.size
         if self.accuracy is None:
             error = self.scheme.error_estimate(
                 better, worse, attempt.size * attempt.before.step_rate
@@ -177,19 +190,3 @@ class Stepper:
         failed = np.flatnonzero(review.failed & ~rejected).tolist()
         endings = {i: Diagnosis(review, i, self.method, self.stage).ending() for i in failed}
         return members.ended(endings), accepted
-
-    def correction_share(self, outcome: Outcome) -> Array | float:
-        """Return the size of the correction over that of the rates, if it is known."""
-        if outcome.added is None:
-            return 0.0
-        added, rates = to_host(self._sizes(outcome.end, outcome.added, outcome.slopes[0, :12]))
-        return np.asarray(added / np.where(rates > 0, rates, np.inf))
-
-    @repeated
-    def _sizes(self, stage: Stage, *rates: Tensor) -> Tensor:
-        sizes = Scales.of(stage, self.accuracy).sizes[:12, :, None]
-        return torch.linalg.vector_norm(torch.stack(rates) / sizes, dim=(1, 3))
-
-    @repeated
-    def _differences(self, stage: Stage, slopes: Tensor) -> Tensor:
-        return Scales.of(stage, self.accuracy).of_step(slopes)

@@ -11,6 +11,11 @@ HELPER = "a helper in [initial]"
 _RENAME = "Give yours another name."
 
 
+def conditions_of(events: Mapping[str, str], until: str | None) -> dict[str, object]:
+    """Return the conditions by the names of their settings."""
+    return {**{f"events.{name}": text for name, text in events.items()}, "until": until}
+
+
 def warn_of_clashes(
     own: Mapping[str, str], observe: Mapping[str, object], others: Mapping[str, object]
 ) -> None:
@@ -38,6 +43,7 @@ def warn_of_clashes(
             warn_of_clash(name, role, meaning(name, "standard", "diagnostic"), outcome)
 
     order = [*(f"observe.{name}" for name in observe), "until"]
+    order += [label for label in others if label.startswith("events.")]
     for place, (name, text) in enumerate(observe.items()):
         other = built_in(name) if own.get(name, HELPER) == HELPER else own[name]
         users = [k for k in order if k != order[place] and name in words.get(k, ())]

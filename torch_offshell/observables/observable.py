@@ -59,6 +59,12 @@ class Probe:
         self.extra = dict(extra or {})
         self._results: dict[object, Any] = {}
 
+    def without_extra(self) -> Probe:
+        """Return a probe that shares what this one computes, but not its own names."""
+        other = Probe(self.stage)
+        other._results = self._results
+        return other
+
     def once(self, function: Callable[[Probe], Result]) -> Result:
         """Return function(self), which is called only the first time."""
         if function not in self._results:

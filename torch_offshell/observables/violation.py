@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torch_offshell.numerics.domain.domain import l2_norm, mean
+from torch_offshell.numerics.domain.domain import l2_norm, mean, safe_root
 from torch_offshell.numerics.domain.walled import Slab
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.observables.observable import OBSERVABLES, Observable, Probe, observable, ratio
@@ -73,14 +72,9 @@ def mean_squares(at: Probe) -> MeanSquares:
         sources, terms = mean(counted(counted(pointwise))), terms + pointwise[0]
         diagonal = stage.curvature.mean_inverse.diagonal(dim1=1, dim2=2).T
         of_h, of_m = of_h + sources[0], of_m + (diagonal * sources[1:]).sum(0)
-        curvature = curvature + _root(sources[0])
+        curvature = curvature + safe_root(sources[0])
     worst = ((squares[2] + squares[3]) / terms).detach().abs().flatten(1).amax(1).sqrt()
     return MeanSquares(h, m, of_h, of_m, curvature, worst)
-
-
-def _root(square: Tensor) -> Tensor:
-    """The square root, with a finite derivative at zero."""
-    return torch.where(square == 0, 1, square).abs().sqrt() * (square != 0)
 
 
 @observable
@@ -99,14 +93,14 @@ def l2_m(at: Probe) -> Tensor:
 def relative_h(at: Probe) -> Tensor:
     """The norm of H over that of its terms."""
     squares = at.once(mean_squares)
-    return _root(ratio(squares.h, squares.terms_of_h)).view(-1, 1, 1, 1)
+    return safe_root(ratio(squares.h, squares.terms_of_h).abs()).view(-1, 1, 1, 1)
 
 
 @observable
 def relative_m(at: Probe) -> Tensor:
     """The proper norm of M_a over that of its terms."""
     squares = at.once(mean_squares)
-    return _root(ratio(squares.m, squares.terms_of_m)).view(-1, 1, 1, 1)
+    return safe_root(ratio(squares.m, squares.terms_of_m).abs()).view(-1, 1, 1, 1)
 
 
 def _component(index: int) -> Observable:

@@ -24,19 +24,22 @@ _STRENGTH, _POWER = 3, 32
 
 
 class Chart:
-    """The stored fields themselves. `corners` are the system's."""
+    """The stored fields themselves."""
 
-    def __init__(self, band: Band, layout: Layout, corners: Tensor) -> None:
-        self._band, self._layout, self._corners = band, layout, corners
+    def __init__(self, band: Band, layout: Layout) -> None:
+        self._band, self._layout = band, layout
 
     def curvature(self, stored: State) -> Curvature:
         """Return what follows from g_ab and K_ab."""
         return Curvature(self._band.domain, stored.geometry)
 
-    def lapse_derivatives(self, lapse: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ∂_a α and ∂_a ∂_b α."""
-        gradient = self._band.domain.gradient(lapse)
-        return gradient, self._band.domain.gradient(gradient)
+    def lapse_gradient(self, lapse: Tensor) -> Tensor:
+        """Return ∂_a α."""
+        return self._band.domain.gradient(lapse)
+
+    def lapse_hessian(self, lapse: Tensor, gradient: Tensor) -> Tensor:
+        """Return ∂_a ∂_b α."""
+        return self._band.domain.gradient(gradient)
 
     def smooth(self, packed: Tensor) -> Tensor:
         """Return a state in these variables."""
@@ -83,10 +86,14 @@ class LogChart(Chart):
         """Return it with derivatives by the chain rule."""
         return LogCurvature(self._band.domain, stored.geometry, self._lapse(stored))
 
-    def lapse_derivatives(self, lapse: Tensor) -> tuple[Tensor, Tensor]:
-        """Return them from those of ln α."""
-        gradient, hessian = super().lapse_derivatives(variation(lapse.log()))
-        return lapse * gradient, lapse * (hessian + gradient * gradient[:, None])
+    def lapse_gradient(self, lapse: Tensor) -> Tensor:
+        """Return it from that of ln α."""
+        return lapse * super().lapse_gradient(variation(lapse.log()))
+
+    def lapse_hessian(self, lapse: Tensor, gradient: Tensor) -> Tensor:
+        """Return it from that of ln α."""
+        of_log = gradient / lapse
+        return lapse * super().lapse_hessian(lapse, of_log) + gradient * of_log[:, None]
 
     def smooth(self, packed: Tensor) -> Tensor:
         """Return a state in these variables."""
@@ -132,7 +139,7 @@ class LogChart(Chart):
         domain, lapse = self._band.domain, self._lapse(state)
         if not domain.varying:
             return state.packed
-        k_squared = (self._corners @ _inverse(state["g"])[0].flatten(1)).amax(0).view_as(lapse)
+        k_squared = self._band.top_k_squared(_inverse(state["g"])[0])
         frequency = (lapse * k_squared.sqrt()).amax(SPACE, keepdim=True)
         logs = torch.cat([Eigenframe(state["g"]).mapped(torch.log), lapse.log()[None]])
         lost = 1 - mask * (-_STRENGTH * step * frequency * edge).exp()

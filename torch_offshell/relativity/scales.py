@@ -7,13 +7,11 @@ from torch_offshell.numerics.domain.domain import mean
 from torch_offshell.numerics.round_off import EPSILON, IN_DERIVATIVE, IN_RUN
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Stage
-from torch_offshell.relativity.tensors import PAIRS, SLOTS
+from torch_offshell.relativity.tensors import diagonal, outer
 
 _NOISE_GROWTH = 500
 """Noise that was asked for counts as round-off, which is this many times what one step leaves."""
 _USUAL_ACCURACY = 1e-4
-_DIAGONAL = [SLOTS[a][a] for a in range(3)]
-_ROWS, _COLUMNS = map(list, zip(*PAIRS, strict=True))
 
 
 class Scales:
@@ -30,10 +28,10 @@ class Scales:
 
     def __init__(self, stage: Stage, accuracy: float | None = None) -> None:
         system, curvature, layout = stage.system, stage.curvature, stage.system.evolved
-        lengths = mean(curvature.g)[_DIAGONAL].abs().sqrt()
+        lengths = diagonal(mean(curvature.g)).abs().sqrt()
         frequency = (stage.lowest_k_squared + mean(curvature.local.K_squared)).abs().sqrt()
         lapse = torch.ones_like(frequency) if system.slicing.is_trivial else mean(stage.alpha).abs()
-        of_g = lengths[_ROWS] * lengths[_COLUMNS]
+        of_g = outer(lengths)
         sizes = {"g": of_g, "K": of_g * frequency, "alpha": lapse[None], "beta": lapse / lengths}
         self._local = None
         if system.log_metric:
@@ -51,7 +49,7 @@ class Scales:
         self._noise = IN_DERIVATIVE / 2 * (self._rates + lapse.square() * top_squared / self._rates)
         self._uniform_noise = IN_DERIVATIVE / 2 * self._rates
         if system.log_metric:  # The metric's smallest eigenvalue is a difference of its components.
-            condition = curvature.g[_DIAGONAL].prod(0) / curvature.local.det
+            condition = diagonal(curvature.g).prod(0) / curvature.local.det
             self._noise = self._uniform_noise = self._noise * condition.abs().flatten(1).amax(1)
         self.sizes = torch.cat(
             [sizes[f.name].expand(len(f.suffixes), -1) for f in layout.fields]
@@ -77,12 +75,12 @@ class Scales:
         these, nearly, on the sample.
         """
         alpha, local, layout = stage.alpha, stage.curvature.local, stage.system.evolved
-        box, inverse = stage.domain.box, local.inverse[_DIAGONAL]
+        box, inverse = stage.domain.box, diagonal(local.inverse)
         waves = sum(inverse[a] * (2 * torch.pi / box[a]) ** 2 for a in stage.domain.varying)
         rate = (mean(alpha * alpha * (local.K_squared + waves)).abs() + 1e-200).sqrt()
-        one, lengths = torch.ones_like(rate), stage.curvature.g[_DIAGONAL].abs().sqrt()
+        one, lengths = torch.ones_like(rate), diagonal(stage.curvature.g).abs().sqrt()
         sizes |= {"g": one[None], "K": rate[None], "alpha": one[None]}
-        of_g = 1 / (lengths[_ROWS] * lengths[_COLUMNS])
+        of_g = 1 / outer(lengths)
         ones = State(layout, torch.ones_like(stage.smooth))
         factors = ones.arranged(layout, g=of_g, K=alpha * of_g, alpha=1 / alpha).packed
         return rate / lapse, stage.domain.sample(factors)

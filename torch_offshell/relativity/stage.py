@@ -91,6 +91,7 @@ class Stage:
         self.stored = State(system.layout, packed)
         self._gradients: dict[str, Tensor] = {}
         self._prescriptions: dict[str, Solved | None] = {}
+        self._parameters: dict[str, Tensor] = {}
         self._pending: list[str] = []
         self._frequencies: dict[int, Tensor | None] = {}
 
@@ -119,7 +120,9 @@ class Stage:
 
     def parameter(self, name: str) -> Tensor:
         """Return these members' values of a parameter, as (member, 1, 1, 1)."""
-        return self.system.parameter(name, self.members)
+        if name not in self._parameters:
+            self._parameters[name] = self.system.parameter(name, self.members)
+        return self._parameters[name]
 
     def _prescribed(self, name: str, gauge: GaugePart[Stage]) -> Solved | None:
         if name in self._pending:
@@ -170,19 +173,20 @@ class Stage:
 
     def gradient(self, name: str) -> Tensor:
         """Return ∂_a of a field of the state, with the new index first."""
-        if name == "alpha" and self.system.log_metric:
-            return self.lapse_derivatives[0]
         if name not in self._gradients:
-            is_matter = name in self.system.matter_layout
-            self._gradients[name] = self.domain.gradient(self.field(name), centred=is_matter)
+            field, is_matter = self.field(name), name in self.system.matter_layout
+            self._gradients[name] = (
+                self.system.chart.lapse_gradient(field)
+                if name == "alpha"
+                else self.domain.gradient(field, centred=is_matter)
+            )
         return self._gradients[name]
 
     @cached_property
     def lapse_derivatives(self) -> tuple[Tensor, Tensor]:
         """∂_a α and ∂_a ∂_b α."""
-        found = self.system.chart.lapse_derivatives(self.alpha)
-        self._gradients["alpha"] = found[0]
-        return found
+        gradient = self.gradient("alpha")
+        return gradient, self.system.chart.lapse_hessian(self.alpha, gradient)
 
     @cached_property
     def smooth(self) -> Tensor:
@@ -217,16 +221,13 @@ class Stage:
         return self.mean(self.curvature.local.trace_K)
 
     @cached_property
-    def wall_universe(self) -> tuple[Tensor, State]:
-        """The mean K of the last wall's data, (member, 1, 1, 1), and that data."""
-        assert self.system.wall_store, "It has walls."
-        data = self.system.wall_store.unpacked(self.stored)
-        return _trace(data.span("g", "K"))[0][0, :, -1:].mean(SPACE, keepdim=True), data
-
-    @property
     def background_K(self) -> Tensor:
-        """⟨K⟩, or where there are walls the K of the universe beyond them."""
-        return self.wall_universe[0] if self.system.wall_store else self.mean_K
+        """⟨K⟩, or where there are walls the K of the universe beyond the last of them."""
+        if not self.system.wall_store:
+            return self.mean_K
+        data = self.system.wall_store.unpacked(self.stored)
+        at_wall = _trace(data.span("g", "K"))[0][0, :, -1:]
+        return at_wall.mean(SPACE, keepdim=True) if self.domain.varying[1:] else at_wall
 
     @cached_property
     def mean_alpha_K(self) -> Tensor:
@@ -277,7 +278,7 @@ class Stage:
         system, inverse = self.system, self.curvature.local.inverse
         if (densities := system.densities_of_nodes) is not None:
             inverse = inverse * densities
-        k_squared = (system.corners @ inverse.flatten(1)).amax(0).view_as(inverse[0])
+        k_squared = system.band.top_k_squared(inverse)
         if system.has_trivial_gauge:
             return k_squared.flatten(1).amax(1).sqrt()
         speeds = (speed for part in system.parts if (speed := part.speed(self)) is not None)

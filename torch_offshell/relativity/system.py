@@ -1,6 +1,5 @@
 """Geometry, matter and gauge, put together on one domain."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -54,7 +53,7 @@ class Selection(NamedTuple):
                 f"A law or gauge needs one value, or a value for each member: there are "
                 f"{self.total} members, but {values.numel()} values."
             )
-        return values.flatten()[self.indices].view(-1, 1, 1, 1)
+        return values.flatten().index_select(0, self.indices).view(-1, 1, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +136,7 @@ class System:
     @cached_property
     def chart(self) -> Chart:
         """The variables in which the state is smooth."""
-        return (LogChart if self.log_metric else Chart)(self.band, self.layout, self.corners)
+        return (LogChart if self.log_metric else Chart)(self.band, self.layout)
 
     @property
     def dissipates(self) -> bool:
@@ -159,14 +158,6 @@ class System:
             owners[self.layout.span(kind.fields[0].name, kind.fields[-1].name)] = group
         mask = owners == np.arange(owners.max() + 1)[:, None]
         return to_device(mask[:, :, None], self.band.largest_squares, torch.bool)
-
-    @cached_property
-    def corners(self) -> Tensor:
-        """For each corner k of the band, the factors of the six g^ab in k²."""
-        kx, ky, kz = self.band.largest_wave_numbers
-        corners = itertools.product([kx], [ky, -ky], [kz, -kz])
-        squares = [[k[a] * k[b] * (1 if a == b else 2) for a, b in PAIRS] for k in corners]
-        return to_device(squares, self.band.largest_squares)
 
     @cached_property
     def densities_of_nodes(self) -> Tensor | None:

@@ -72,6 +72,16 @@ def unpack(stored: Tensor) -> Tensor:
     return torch.stack(flat(symmetric(list(stored.unbind())))).view(3, 3, *stored.shape[1:])
 
 
+def diagonal(stored: Tensor) -> Tensor:
+    """Return the components xx, yy and zz of (6, ...)."""
+    return torch.stack([stored[SLOTS[a][a]] for a in AXES])
+
+
+def outer(vector: Tensor) -> Tensor:
+    """Return v_a v_b as (6, ...)."""
+    return torch.cat([vector[a] * vector[a:] for a in AXES])
+
+
 def pack(full: Tensor) -> Tensor:
     """Keep the symmetric part of (3, 3, ...) as (6, ...)."""
     return torch.stack([(full[a, b] + full[b, a]) / 2 for a, b in PAIRS])

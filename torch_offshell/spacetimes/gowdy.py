@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import j0, j1  # PyTorch's Bessel functions are good to only 5e-7.
 from torch import Tensor
 
 from torch_offshell.errors import InputError
@@ -16,10 +15,18 @@ _COLLAPSE_START = 9.875320582909826
 """The twentieth zero of J0(2πT). There the lapse is uniform."""
 
 
+def _bessel(x: Array | float) -> tuple[Array, Array]:
+    """Return J_0 and J_1. PyTorch's are good to only 5e-7."""
+    from scipy.special import j0, j1  # Slow to import.
+
+    return j0(x), j1(x)
+
+
 def _uniform_lambda(T: Array | float) -> Array:
     """The part of λ that does not depend on z."""
-    J0, J1, pi = j0(2 * np.pi * T), j1(2 * np.pi * T), np.pi
-    start = 2 * pi**2 * (j0(2 * pi) ** 2 + j1(2 * pi) ** 2) - pi * j0(2 * pi) * j1(2 * pi)
+    (J0, J1), pi = _bessel(2 * np.pi * T), np.pi
+    first_0, first_1 = _bessel(2 * pi)
+    start = 2 * pi**2 * (first_0**2 + first_1**2) - pi * first_0 * first_1
     return np.asarray(2 * pi**2 * T**2 * (J0**2 + J1**2) - start)
 
 
@@ -33,7 +40,7 @@ def _at_time(
             f"The Gowdy wave has the period 1 along {direction}, but box gives {domain.box[axis]}."
         )
     z, k = domain.coordinates[axis], 2 * math.pi
-    values = [time, j0(k * time), j1(k * time), _uniform_lambda(time)]
+    values = [time, *_bessel(k * time), _uniform_lambda(time)]
     T, J0, J1, uniform = to_device(values, z).view(4, -1, 1, 1, 1)
     cosine = (k * z).cos()
     P, P_T, P_z = J0 * cosine, -k * J1 * cosine, -k * J0 * (k * z).sin()

@@ -4,6 +4,7 @@ import bisect
 import copy
 import math
 from dataclasses import replace
+from uuid import uuid4
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Plan:
 
     def __init__(self, study: Study) -> None:
         assert study.dt, "The study is resolved."
-        self.study, self.shape = study, nominal_shape(study)
+        self.study, self.shape, self._id = study, nominal_shape(study), uuid4()
         self.points = math.prod(self.shape)
         if self.points > MAX_POINTS:
             raise InputError(
@@ -88,12 +89,18 @@ class Plan:
 
     def job(self, batch: Batch, compiles: bool = False) -> Job:
         """Return the job that takes a batch through its next leg."""
-        times = self.times[max(batch.step, 0) : self.next_stop(batch) + 1]
         study = self.study.model_copy(update={"parameters": {}, "table": {}})
         if compiles and study.device != "cpu":
             study = study.model_copy(update={"compile": "on"})
         method = self.members["method"][batch.indices[0]]
-        return Job(study, method, select(self.parameters, batch.indices), batch, times)
+        return Job(
+            study,
+            method,
+            select(self.parameters, batch.indices),
+            batch,
+            self.next_stop(batch),
+            self._id,
+        )
 
     def compiles(self, state: RunState) -> bool:
         """Whether a GPU's kernels are compiled. That changes bits, so a run goes on as it began."""

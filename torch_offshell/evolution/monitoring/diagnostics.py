@@ -1,6 +1,7 @@
 """What is measured of each member after each step, and at each report time."""
 
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch_offshell.evolution.members import MOST_ALARMS, Health
 from torch_offshell.evolution.monitoring.defect import defect
 from torch_offshell.evolution.monitoring.trust import BELIEVED
-from torch_offshell.evolution.records import Table
+from torch_offshell.evolution.records import Mask, Table
 from torch_offshell.names import names
 from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.domain.domain import l2_norm, l_infinity, mean, mean_square
@@ -20,7 +21,7 @@ from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
 from torch_offshell.observables.violation import mean_squares
-from torch_offshell.relativity.methods.method import Method
+from torch_offshell.relativity.methods.method import Method, Outcome
 from torch_offshell.relativity.scales import Scales
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import System
@@ -35,6 +36,22 @@ class Report(NamedTuple):
 
     row: Table
     tails: Array
+
+
+class Findings(NamedTuple):
+    """What is measured at the end of a step.
+
+    Attributes:
+        differences: The relative rates by which it differs from each embedded scheme's step.
+        share: The size of the correction over that of the rates, where that is known.
+        holds: Whether each condition holds, (event, member).
+    """
+
+    health: Health
+    report: Report | None
+    differences: Array
+    share: Array | float
+    holds: Mask
 
 
 class Monitor:
@@ -68,18 +85,53 @@ class Monitor:
 
         A report is made if it is known what the filter `removed` from the first slices.
         """
-        parts = self._parts(stage, law_step_rate is None, removed is not None)
-        host = to_host(torch.cat(parts))
-        health, alarms, of_law, *others = np.split(host, np.cumsum([len(p) for p in parts[:-1]]))
+        parts = self._of_slice(stage, law_step_rate is None, removed is not None)
+        return self._read(stage, _on_host(parts), law_step_rate, removed)
+
+    def after_step(
+        self, outcome: Outcome, law_step_rate: Array | None, removed: Array | None
+    ) -> Findings:
+        """Do `measure` where a step ends, and judge the step itself."""
+        wanted = law_step_rate is None, removed is not None
+        differences, sizes, holds, *parts = _on_host(
+            self._of_step(outcome.end, outcome.slopes, outcome.added, *wanted)
+        )
+        share = sizes[0] / np.where(sizes[1] > 0, sizes[1], np.inf) if len(sizes) else 0.0
+        health, report = self._read(outcome.end, parts, law_step_rate, removed)
+        return Findings(
+            health, report, differences.reshape(2, -1, holds.shape[1]), share, holds > 0
+        )
+
+    def _read(
+        self, stage: Stage, parts: list[Array], law_step_rate: Array | None, removed: Array | None
+    ) -> tuple[Health, Report | None]:
+        health, alarms, of_law, *others = parts
         levels = np.zeros((stage.count, MOST_ALARMS))
         levels[:, : len(alarms)] = alarms.T
         found = Health(*health, of_law[0] if law_step_rate is None else law_step_rate, levels)  # type: ignore[call-arg]
         return found, None if removed is None else self._report(stage, removed, *others)
 
     @repeated
-    def _parts(self, stage: Stage, probes_law: bool, reports: bool) -> list[Tensor]:
+    def _of_slice(self, stage: Stage, probes_law: bool, reports: bool) -> list[Tensor]:
+        return self._parts(Probe(stage), probes_law, reports)
+
+    @repeated
+    def _of_step(
+        self, end: Stage, slopes: Tensor, added: Tensor | None, probes_law: bool, reports: bool
+    ) -> list[Tensor]:
+        at, scales = Probe(end), Scales.of(end, self._accuracy)
+        sizes = holds = end.t.new_zeros(0, end.count)
+        if added is not None:
+            rates = torch.stack([added, slopes[0, :12]]) / scales.sizes[:12, :, None]
+            sizes = torch.linalg.vector_norm(rates, dim=(1, 3))
+        if self._observables.conditions:
+            holds = torch.stack([each[0] for each in self._observables.judge(at.without_extra())])
+        differences = scales.of_step(slopes).flatten(0, 1)
+        return [differences, sizes, holds, *self._parts(at, probes_law, reports)]
+
+    def _parts(self, at: Probe, probes_law: bool, reports: bool) -> list[Tensor]:
         """Return tensors (row, member): the health, the alarms, the law's, and the report's."""
-        at, nothing = Probe(stage), stage.t.new_zeros(0, stage.count)
+        stage, nothing = at.stage, at.stage.t.new_zeros(0, at.stage.count)
         squares, curvature, local = at.once(mean_squares), stage.curvature, stage.curvature.local
         minors = torch.minimum(curvature.g[SLOTS[0][0]], local.inverse[SLOTS[2][2]])
         health = [
@@ -161,6 +213,11 @@ class Monitor:
         probes = (size, scheme.rate_limit), (size * self._roughest, scheme.courant_limit)
         rates = (l_infinity((law.rates(C + p, stage) - base) / size) / limit for p, limit in probes)
         return torch.maximum(*rates)
+
+
+def _on_host(parts: list[Tensor]) -> list[Array]:
+    host, edges = to_host(torch.cat(parts)), [*accumulate((len(p) for p in parts), initial=0)]
+    return [host[start:stop] for start, stop in pairwise(edges)]
 
 
 def is_flat(stage: Stage) -> Array:

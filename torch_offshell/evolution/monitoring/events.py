@@ -54,11 +54,19 @@ class Events:
         return members
 
     def in_step(
-        self, members: Members, accepted: Mask, end: Stage, between: Between, inner: Sequence[Array]
+        self,
+        members: Members,
+        accepted: Mask,
+        holds: Mask,
+        between: Between,
+        inner: Sequence[Array],
     ) -> Members:
-        """Return them with the events of a step. The `inner` shares of it are looked at too."""
+        """Return them with the events of a step, at whose end some conditions hold.
+
+        The `inner` shares of it are looked at too.
+        """
         waiting = accepted & [[name not in own for own in members.events] for name in self._names]
-        first = np.where(waiting & self._test(end)[0], 1.0, np.inf)
+        first = np.where(waiting & holds, 1.0, np.inf)
         for shares in inner:
             first = np.where(
                 waiting & self._test(between(shares))[0], np.fmin(first, shares), first

@@ -10,8 +10,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import to_device, to_host
 from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import along_axis
-from torch_offshell.numerics.domain.native.lines import suits
-from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, Split, chained
+from torch_offshell.numerics.domain.separable import Separable
 from torch_offshell.numerics.domain.walled import Slab, Sphere
 
 
@@ -45,26 +44,6 @@ def _periodic(band: Band, index: int) -> _Modes:
     return _Modes(rows, rows.T * axis.count, k.square())
 
 
-class _Separable:
-    """A matrix along each of some axes."""
-
-    def __init__(self, matrices: dict[int, Tensor], shape: list[int], native: bool) -> None:
-        self._matrices, self._shape, passes = matrices, list(shape), []
-        native = native and all(min(matrix.shape) > 1 for matrix in matrices.values())
-        for axis, matrix in matrices.items():
-            if native:
-                passes.append(Pass.along(Split.dense(matrix.numpy()), self._shape, axis))
-            self._shape[axis] = len(matrix)
-        self._native = LineTransform(chained(passes)) if native else None
-
-    def __call__(self, fields: Tensor) -> Tensor:
-        if self._native and suits(fields):
-            return self._native.into_(fields.new_empty(*fields.shape[:-3], *self._shape), fields)
-        for axis, matrix in self._matrices.items():
-            fields = (fields.movedim(axis - 3, -1) @ matrix.T).movedim(-1, axis - 3)
-        return fields
-
-
 class DirichletModes:
     """Those of a scalar, or of a vector's components. `k_squared` has each axis's eigenvalues."""
 
@@ -78,9 +57,9 @@ class DirichletModes:
             along_axis(modes[i].k_squared if i in modes else zero, i) for i in range(3)
         ]
         counts = [each.numel() for each in self.k_squared]
-        self.analyse = _Separable(
+        self.analyse = Separable(
             {i: m.analysis for i, m in modes.items()}, [*domain.shape], domain.native
         )
-        self.synthesise = _Separable(
+        self.synthesise = Separable(
             {i: m.synthesis for i, m in modes.items()}, counts, domain.native
         )

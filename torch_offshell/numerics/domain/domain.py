@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.domain.axes import Axis, FourierAxis
+from torch_offshell.numerics.domain.axes import DENSE_LIMIT, Axis, FourierAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
 from torch_offshell.numerics.domain.native import lines
 from torch_offshell.numerics.domain.native.derivatives import NativeDerivatives
@@ -49,7 +49,7 @@ class Domain:
         self.points = math.prod(self.shape)
         self.varying = [axis for axis in range(3) if self.shape[axis] > 1]
         self.coordinates = tuple(along_axis(axis.nodes, i) for i, axis in enumerate(self.axes))
-        is_dense = bool(self.varying) and all(self.axes[i].matrix is not None for i in self.varying)
+        is_dense = bool(self.varying) and max(self.shape) <= DENSE_LIMIT
         self.native = native and is_dense and self.device.type == "cpu" and lines.is_available()
         self._derivatives = self._differentiator()
 
@@ -132,6 +132,11 @@ def mean_square(fields: Tensor) -> Tensor:
     """Average the square over the grid, in one pass."""
     flat = fields.flatten(-3)
     return torch.linalg.vector_norm(flat, dim=-1).square() / flat.shape[-1]
+
+
+def safe_root(square: Tensor) -> Tensor:
+    """Return the square root, with a finite derivative at zero."""
+    return torch.where(square == 0, 1, square).sqrt() * (square != 0)
 
 
 def l_infinity(fields: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_offshell.numerics.device import to_device
-from torch_offshell.numerics.domain.domain import SPACE, Domain
+from torch_offshell.numerics.domain.domain import SPACE, Domain, safe_root
 
 
 def random_field(
@@ -34,8 +34,7 @@ def random_field(
     k = np.linalg.norm(modes.T * (2 * np.pi / np.array(domain.box)), axis=-1).T
     mask = to_device(kept, like, torch.bool)
     wanted = torch.where(mask, power(to_device(np.where(kept, k, k.max() or 1), like)), 0)
-    # With a finite derivative where there is no power.
-    amplitude = torch.where(wanted == 0, 1, wanted / math.prod(domain.box)).sqrt() * (wanted != 0)
+    amplitude = safe_root(wanted / math.prod(domain.box))
     field_hat = amplitude * torch.polar(size, phase)
     return torch.fft.ifftn(field_hat, dim=SPACE, norm="forward").real
 

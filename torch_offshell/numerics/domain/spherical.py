@@ -8,6 +8,7 @@ pair of indices, and 4 a scalar followed by a vector.
 
 import itertools
 import math
+import operator
 from functools import cache, reduce
 
 import numpy as np
@@ -15,9 +16,12 @@ import torch
 from torch import Tensor
 
 from torch_offshell.errors import InputError
-from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.chebyshev import ChebyshevAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
+from torch_offshell.numerics.domain.separable import Separable
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.rules import Scalar
 
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 
@@ -45,7 +49,7 @@ def _kron(factors: list[Array]) -> Array:
 
 
 @cache
-def _generators(leading: tuple[int, ...]) -> tuple[Array, Array]:
+def _generators(leading: tuple[int, ...]) -> tuple[Array, list[bool]]:
     """Return J_y and J_z, stacked, on the flattened components, and whether each is odd."""
     generators = np.zeros((2, math.prod(leading), math.prod(leading)))
     for axis, place in itertools.product((1, 2), range(len(leading))):
@@ -54,45 +58,65 @@ def _generators(leading: tuple[int, ...]) -> tuple[Array, Array]:
         ]
         generators[axis - 1] += _kron(factors)
     signs = _kron([np.ones(1), *(_on_dimension(size, 1)[1] for size in leading)])
-    return generators, (signs < 0).astype(float)
+    return generators, (signs < 0).tolist()
+
+
+def _gradient(leading: tuple[int, ...], *fields: list[Scalar]) -> list[Scalar]:
+    """Return ∂_a T, flat, from T, its derivative along x and 1 / x."""
+    T, along, (reciprocal,) = fields
+
+    def across(row: Array) -> Scalar:
+        terms = [float(row[index]) * T[index] for index in np.flatnonzero(row)]
+        return reduce(operator.add, terms) * reciprocal if terms else 0.0
+
+    return [*along, *map(across, np.concatenate(_generators(leading)[0]))]
+
+
+@cache
+def _kernel(leading: tuple[int, ...], wanted: str | tuple[Term, ...]) -> Kernel:
+    """Return that of the gradient, of the divergence, or of the sums of some terms."""
+
+    def formula(*fields: list[Scalar]) -> list[list[Scalar]]:
+        flat, count = _gradient(leading, *fields), len(fields[0])
+        if wanted == "gradient":
+            return [flat]
+        rows = [flat[axis * count :] for axis in range(3)]
+        if isinstance(wanted, str):
+            size = count // 3
+            return [[sum(rows[a][a * size + i] for a in range(3)) for i in range(size)]]
+        sums = itertools.groupby(sorted(wanted), lambda term: term.result)
+        return [[sum(rows[t.axis][t.plus] - rows[t.axis][t.minus] for t in own) for _, own in sums]]
+
+    return Kernel(formula)
 
 
 class SphericalDerivatives(Derivatives):
     """It is given the radial axis for even fields and for odd ones, which differ only in a ball."""
 
-    def __init__(self, even: ChebyshevAxis, odd: ChebyshevAxis) -> None:
+    def __init__(self, even: ChebyshevAxis, odd: ChebyshevAxis, native: bool) -> None:
         super().__init__([even])
-        self._even, self._odd = even.matrix.T.contiguous(), odd.matrix.T.contiguous()
-        self._reciprocal = 1 / even.nodes
-        self._tables: dict[object, tuple[Tensor, ...]] = {}
+        self._along = [
+            Separable({0: axis.matrix}, (axis.count, 1, 1), native, centres=axis is even)
+            for axis in (even, odd)
+        ]
+        self._reciprocal = (1 / even.nodes).view(1, -1, 1, 1)
 
-    def _table(self, leading: tuple[int, ...]) -> tuple[Tensor, ...]:
-        if leading not in self._tables:
-            generators, is_odd = (to_device(each, self._even) for each in _generators(leading))
-            matrices = torch.where(is_odd.view(-1, 1, 1) > 0, self._odd, self._even)
-            self._tables[leading] = generators.flatten(0, 1), matrices, 1 - is_odd.view(-1, 1, 1)
-        return self._tables[leading]
+    def _evaluate(self, wanted: str | tuple[Term, ...], field: Tensor) -> Tensor:
+        leading, lines = tuple(field.shape[:-4]), field.reshape(-1, *field.shape[-4:])
+        runs = [(is_odd, len([*run])) for is_odd, run in itertools.groupby(_generators(leading)[1])]
+        parts = zip(runs, lines.split([count for _, count in runs]), strict=True)
+        along = [self._along[is_odd](part) for (is_odd, _), part in parts]
+        joined = torch.cat(along) if along[1:] else along[0]
+        return _kernel(leading, wanted)(lines, joined, self._reciprocal)[0]
 
     def gradient(self, field: Tensor, centred: bool) -> Tensor:
         """Even components are always centred."""
-        generators, matrices, is_even = self._table(tuple(field.shape[:-4]))
-        lines = field.reshape(len(matrices), -1, field.shape[-3])
-        along = torch.bmm(
-            torch.addcmul(lines, is_even, lines[..., :1].detach(), value=-1), matrices
-        )
-        across = (generators @ lines.flatten(1)).view(-1, *lines.shape[1:]) * self._reciprocal
-        return torch.cat([along, across]).view(3, *field.shape)
+        return self._evaluate("gradient", field).view(3, *field.shape)
 
     def add_divergence_(self, target: Tensor, flux: Tensor) -> Tensor:
         """Take the trace of the flux's gradient."""
-        return target.add_(self.gradient(flux, centred=True).diagonal(dim1=0, dim2=1).sum(-1))
+        return target.add_(self._evaluate("divergence", flux).view(flux.shape[1:]))
 
     def sum_terms(self, terms: tuple[Term, ...], gradient: Tensor) -> Tensor:
         """Pick them from the second derivatives."""
-        second = self.gradient(gradient, centred=True).flatten(0, -5)
-        if terms not in self._tables:
-            signs = np.zeros((1 + max(terms).result, 3, len(second) // 3))
-            for result, axis, plus, minus in terms:
-                signs[result, axis, [plus, minus]] += 1, -1
-            self._tables[terms] = (to_device(signs, second).flatten(1),)
-        return (self._tables[terms][0] @ second.flatten(1)).view(-1, *second.shape[1:])
+        return self._evaluate(terms, gradient)

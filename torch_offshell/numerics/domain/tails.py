@@ -54,7 +54,7 @@ class Tails:
                 self._domain.shape[0] - 1 - self._domain.arange(0, 4)
             )
             odd = (fields[..., 0, 0] @ rows.flatten(0, 1).T).square_()[..., None, None]
-            squares = [torch.where(self._is_odd, odd, squares[0])]
+            squares = [torch.where(self._is_odd, odd, squares[0].view_as(odd))]
         result = fields.new_zeros(3, 2, *leading)
         for axis, each in zip(self._matrices, squares, strict=True):
             summed = each.reshape(*leading, math.prod(self._domain.shape[:axis]), -1).sum(2)

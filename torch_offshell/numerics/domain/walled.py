@@ -77,7 +77,7 @@ class Sphere(Slab):
 
     def _differentiator(self) -> Derivatives:
         self.odd_x = ChebyshevAxis(self.shape[0], self.space, self.device, parity=-1)
-        return SphericalDerivatives(self.x, self.odd_x)
+        return SphericalDerivatives(self.x, self.odd_x, self.native)
 
     @cached_property
     def volumes(self) -> Tensor:
@@ -86,30 +86,23 @@ class Sphere(Slab):
         return along_axis(weights / weights.mean(), 0)
 
     @cached_property
-    def _regularising(self) -> Tensor:
-        """The matrix on (component, node). It sets T_yy = T_zz, and = T_xx at a ball's centre.
+    def _centre(self) -> tuple[Tensor, Tensor]:
+        """The row that gives a field's value at r = 0, and the least field that has the value 1."""
+        centre = along_axis(self.x.interpolation(0 * self.x.finer(1)[:1])[0], 0)
+        return centre, centre / self.volumes / (centre.square() / self.volumes).sum()
+
+    def regular(self, tensors: Tensor) -> Tensor:
+        """Return them with T_yy = T_zz, and in a ball with no anisotropy at the centre.
 
         That is the least change in the norm of the volume that keeps the trace.
         """
-        unit, alike = self.identity(self.shape[0]), self.identity(6)
-        alike[3::2, 3::2] = 0.5
-        matrix = torch.kron(alike, unit)
+        xx, xy, xz, yy, yz, zz = tensors.unflatten(0, (-1, 6)).unbind(1)
+        across = (yy + zz) / 2
         if self.kind == "ball":
-            centre = self.x.interpolation(0 * self.x.finer(1)[:1])[0]
-            shape = centre / self.volumes.flatten()
-            difference, share = alike.new_tensor([[1, 0, 0, -0.5, 0, -0.5], [2, 0, 0, -1, 0, -1]])
-            removal = torch.outer(shape, centre) / (shape @ centre)
-            matrix = matrix - torch.kron(torch.outer(share / 3, difference), removal)
-        return matrix
-
-    def regular(self, tensors: Tensor) -> Tensor:
-        """Return them with T_yy = T_zz, and in a ball with no anisotropy at the centre."""
-        rows = tensors.unflatten(0, (-1, 6)).transpose(1, 2)
-        rows = torch.bmm(
-            rows.reshape(-1, 1, len(self._regularising)),
-            self._regularising.T.expand(rows.shape[0] * rows.shape[1], -1, -1),
-        ).view(rows.shape)
-        return rows.transpose(1, 2).reshape(tensors.shape)
+            centre, least = self._centre
+            third = ((xx - across) * centre).sum(-3, keepdim=True) / 3 * least
+            xx, across = xx - 2 * third, across + third
+        return torch.stack([xx, xy, xz, across, yz, across], dim=1).flatten(0, 1)
 
     def is_odd(self, field: Tensor) -> Tensor:
         """Whether a field's modes fall off faster as an odd function than as an even one."""
@@ -154,4 +147,4 @@ def domain_of(
 ) -> Domain:
     """Return the domain of a space, with so many nodes."""
     kinds = {"torus": Domain, "slab": Slab, "shell": Sphere, "ball": Sphere}
-    return kinds[space.kind](n, space, device, native and not space.is_spherical)
+    return kinds[space.kind](n, space, device, native)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.domain.band import Band
-from torch_offshell.numerics.domain.domain import SPACE, Domain
+from torch_offshell.numerics.domain.domain import SPACE, Domain, safe_root
 from torch_offshell.numerics.domain.spectra import power_spectrum
 from torch_offshell.numerics.formulas.functions import (
     ANY_NUMBER,
@@ -50,9 +50,7 @@ def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str,
         return domain.divergence(domain.gradient(field(value), centred=True))
 
     def rms(value: Scalar) -> Tensor:
-        weighted = mean(field(value).square())
-        # With a finite derivative at zero.
-        return torch.where(weighted == 0, 1, weighted).sqrt() * (weighted != 0)
+        return safe_root(mean(field(value).square()))
 
     def extreme(name: str, value: Scalar, *other: Scalar) -> Scalar:
         if other:

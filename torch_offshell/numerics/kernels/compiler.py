@@ -8,6 +8,7 @@ import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from torch_offshell.numerics.kernels.cache import cache_folder, stored_file
 
@@ -79,10 +80,14 @@ class _Toolchain:
 toolchain = cache(_Toolchain)
 
 
-def library(source: str, language: tuple[str, ...], builds: bool = True) -> ctypes.CDLL | None:
-    """Return the compiled source, or None if there is no compiler.
+def function(name: str, source: str, language: tuple[str, ...], builds: bool = True) -> Any:
+    """Return a compiled function of one address, or None if there is no compiler.
 
     It is kept under a digest of the source, the flags and the processor. Unless it `builds`, only
     one that is kept already is returned.
     """
-    return toolchain().library(source, language, builds)
+    if (library := toolchain().library(source, language, builds)) is None:
+        return None
+    found = getattr(library, name)
+    found.argtypes, found.restype = [ctypes.c_void_p], None
+    return found

@@ -1,6 +1,5 @@
 """Pointwise formulas, run operation by operation or as one compiled loop."""
 
-import ctypes
 import logging
 import math
 import time
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from torch_offshell.numerics.kernels import compiler, printing
 from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
-from torch_offshell.numerics.kernels.replay import is_recording, run_native
+from torch_offshell.numerics.kernels.recorder import is_recording, run_calls
 from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.kernels.tape import Call
 from torch_offshell.numerics.kernels.tracing import Formula, reversed_formula, trace
 
 _COMPILE = ContextVar("compile", default="off")
@@ -86,11 +86,9 @@ class _Program:
         return results
 
     def _load(self, builds: bool) -> None:
-        if found := compiler.library(printing.as_c(self._trace, self._shared), compiler.C, builds):
-            found.kernel.argtypes, found.kernel.restype = [ctypes.c_void_p], None
-            self._native = found.kernel
-        elif builds:
-            self._is_printable = False
+        source = printing.as_c(self._trace, self._shared)
+        self._native = compiler.function("kernel", source, compiler.C, builds)
+        self._is_printable = bool(self._native) or not builds
 
     def _run_native(
         self,
@@ -114,7 +112,7 @@ class _Program:
             table.extend((each.data_ptr(), each.stride(0), each.stride(1) * (each.shape[1] > 1)))
         for each in results:
             table.extend((each.data_ptr(), each.stride(dim), each.stride(1 - dim)))
-        run_native(partial(native, table.buffer_info()[0]), table, tensors, results)
+        run_calls(Call(native, table, (tensors, results)))
         return results if points == width else [each[..., :points].contiguous() for each in results]
 
 

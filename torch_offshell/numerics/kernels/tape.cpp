@@ -1,4 +1,4 @@
-// Runs a list of pointwise operations on strided arrays. tape.py writes the list.
+// Runs a list of pointwise operations on strided arrays, and of calls. tape.py writes the list.
 #include <cstdint>
 
 using Word = std::int64_t;
@@ -11,40 +11,63 @@ static void loop(const Word* dim, Word rank, Result* out, const double* a, const
   if (rank > 1) {
     for (Word i = 0; i < n; ++i)
       loop(dim + 5, rank - 1, out + i * so, a + i * sa, b + i * sb, c + i * sc, f);
-  } else if (so == 1 && sa == 1 && sb == 1 && sc == 0) {
+  } else if (so == 0) {  // A reduction, whose second operand is its result.
+    double sofar = *b;
+    for (Word i = 0; i < n; ++i) sofar = f(a[i * sa], sofar, *c);
+    *out = sofar;
+  } else if (so == 1 && sa == 1 && sb == 1 && sc <= 1) {
+    if (sc) {
 #pragma omp simd
-    for (Word i = 0; i < n; ++i) out[i] = f(a[i], b[i], *c);
-  } else if (so == 1 && sa == 1 && sb == 0 && sc == 0) {
+      for (Word i = 0; i < n; ++i) out[i] = f(a[i], b[i], c[i]);
+    } else {
 #pragma omp simd
-    for (Word i = 0; i < n; ++i) out[i] = f(a[i], *b, *c);
+      for (Word i = 0; i < n; ++i) out[i] = f(a[i], b[i], *c);
+    }
+  } else if (so == 1 && sa == 1 && sb == 0 && sc <= 1) {
+    if (sc) {
+#pragma omp simd
+      for (Word i = 0; i < n; ++i) out[i] = f(a[i], *b, c[i]);
+    } else {
+#pragma omp simd
+      for (Word i = 0; i < n; ++i) out[i] = f(a[i], *b, *c);
+    }
+  } else if (so == 1 && sa == 0 && sb == 0 && sc == 0) {
+    const Result value = f(*a, *b, *c);
+#pragma omp simd
+    for (Word i = 0; i < n; ++i) out[i] = value;
   } else {
     for (Word i = 0; i < n; ++i) out[i * so] = f(a[i * sa], b[i * sb], c[i * sc]);
   }
 }
 
-#define CASE(code, Result, value)                                                          \
-  case code:                                                                               \
-    loop(at + 6, at[1], (Result*)at[2], (double*)at[3], (double*)at[4], (bool*)at[5],      \
-         [](double a, double b, bool c) { return value; });                                \
+#define CASE(code, Result, Third, value)                                               \
+  case code:                                                                           \
+    loop(at + 6, at[1], (Result*)at[2], (double*)at[3], (double*)at[4], (Third*)at[5], \
+         [](double a, double b, Third c) { return value; });                           \
     break;
 
 extern "C" void run(const Word* at) {
   for (; at[0] >= 0; at += 6 + 5 * at[1]) {
     switch (at[0]) {
-      CASE(0, double, a)
-      CASE(1, double, a + b)
-      CASE(2, double, a - b)
-      CASE(3, double, a * b)
-      CASE(4, double, a / b)
-      CASE(5, double, -a)
-      CASE(6, double, __builtin_fabs(a))
-      CASE(7, double, a < b || b != b ? b : a)
-      CASE(8, double, a > b || b != b ? b : a)
-      CASE(9, double, c ? a : b)
-      CASE(10, bool, a == b)
-      CASE(11, bool, a != b)
-      CASE(12, bool, a < b)
-      CASE(13, bool, a > b)
+      case 0:
+        ((void (*)(Word))at[2])(at[3]);
+        break;
+      CASE(1, double, double, a)
+      CASE(2, double, double, a + b)
+      CASE(3, double, double, a - b)
+      CASE(4, double, double, a * b)
+      CASE(5, double, double, a / b)
+      CASE(6, double, double, -a)
+      CASE(7, double, double, __builtin_fabs(a))
+      CASE(8, double, double, __builtin_sqrt(a))
+      CASE(9, double, double, a < b || b != b ? b : a)
+      CASE(10, double, double, a > b || b != b ? b : a)
+      CASE(11, double, double, __builtin_fma(a, b, c))
+      CASE(12, double, bool, c ? a : b)
+      CASE(13, bool, double, a == b)
+      CASE(14, bool, double, a != b)
+      CASE(15, bool, double, a < b)
+      CASE(16, bool, double, a <= b)
     }
   }
 }

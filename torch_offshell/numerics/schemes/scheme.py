@@ -51,7 +51,7 @@ def _added(total: Tensor, step: Tensor, terms: Terms, is_own: bool) -> Tensor:
     return total
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scheme:
     """A Butcher tableau.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
 from torch_offshell.registry import Registry
@@ -118,34 +119,81 @@ class Method(ABC):
         return integrate(first, interval, slope)[0]
 
 
+LaterSlope = Callable[[int, Stage, Tensor], Slope]
+"""It gets a stage's number, which is 0 in dense output, the stage and the carried fields."""
+
+
+class _Stages(NamedTuple):
+    """The state and the carried fields after a step, and what its stages gave."""
+
+    end: Tensor
+    carried: Tensor
+    sums: Tensor
+    slopes: list[Tensor]
+    solves: list[SolveReport | None]
+    gauge_solves: list[SolveReport]
+
+
+def _stages(
+    slope: LaterSlope,
+    scheme: Scheme,
+    first: Stage,
+    first_rates: Tensor,
+    first_old_rates: Tensor | None,
+    start: Tensor,
+    step: Tensor,
+    is_controlled: bool,
+    is_dense: bool,
+) -> _Stages:
+    system, size = first.system, first.system.layout.size
+    solves: list[SolveReport | None] = []
+    gauge_solves: list[SolveReport] = []
+
+    def sample(rates: Tensor, old: Tensor | None) -> Tensor:
+        old = rates[:0] if old is None or is_controlled else old
+        parts = old, rates[len(old) : system.evolved.size]
+        return torch.cat([system.domain.sample(part.detach()) for part in parts])
+
+    def rates(index: int, at: Tensor) -> Tensor:
+        stage = Stage(system, at[:size], first.members, first.t + scheme.nodes[index] * step)
+        result = slope(index, stage, at[size:])
+        solves.append(result.report)
+        gauge_solves.extend(stage.gauge_solves)
+        samples.append(sample(result.rates, result.old_rates))
+        kept.extend([result.rates] * is_dense)
+        return result.rates
+
+    samples, kept = (
+        [sample(first_rates, first_old_rates)],
+        [first_rates.clone()] if is_dense else [],
+    )
+    increment = scheme.increment_(rates, start, first_rates, step)
+    end = system.chart.advanced(start[:size], increment[:size], step)
+    carried = start[size:] + increment[size:]
+    return _Stages(end, carried, scheme.sums(samples), kept, solves, gauge_solves)
+
+
+_repeated_stages = repeated(_stages)
+
+
 def integrate(
-    first: FirstStage,
-    interval: Interval,
-    slope: Callable[[int, Stage, Tensor], Slope],
-    carried: Tensor | None = None,
+    first: FirstStage, interval: Interval, slope: LaterSlope, carried: Tensor | None = None
 ) -> tuple[Outcome, Tensor]:
     """Take the scheme's step, with any `carried` fields beside the state. Return those as well.
 
-    `slope` gets a stage's number, which is 0 in dense output, the stage and the carried fields.
+    Where no stage has a solve, `slope` must be the same function in every step.
     """
     system, members, scheme = first.system, first.members, interval.scheme
-    size, gauge_solves, solves = system.layout.size, [*first.gauge_solves], [first.slope.report]
+    size, (rates, report, _, old) = system.layout.size, first.slope
     start = first.packed if carried is None else torch.cat([first.packed, carried])
-
-    def sample(of: Slope) -> Tensor:
-        old = of.rates[:0] if of.old_rates is None or interval.is_controlled else of.old_rates
-        return torch.cat(
-            [
-                system.domain.sample(part.detach())
-                for part in (old, of.rates[len(old) : system.evolved.size])
-            ]
-        )
-
-    samples, added = [sample(first.slope)], None
-    if system.wall_store and (old := first.slope.old_rates) is not None:
-        added = system.domain.sample((first.slope.rates[: len(old)] - old).detach())
-
-    kept = [first.slope.rates.clone()] if interval.is_dense else []
+    step, added = to_device(interval.size, start).view(-1, 1, 1, 1), None
+    if system.wall_store and old is not None:
+        added = system.domain.sample((rates[: len(old)] - old).detach())
+    stage = Stage(system, first.packed, members, first.times)
+    stages = (_stages if report else _repeated_stages)(
+        slope, scheme, stage, rates, old, start, step, interval.is_controlled, interval.is_dense
+    )
+    kept = stages.slopes
 
     def further(node: float, at: Tensor) -> Tensor:
         stage = Stage(system, at[:size], members, first.times + node * interval.size)
@@ -159,24 +207,15 @@ def integrate(
         stage = Stage(system, packed, members, first.times + shares * interval.size)
         return stage, start[size:] + change[size:]
 
-    def rates(index: int, at: Tensor) -> Tensor:
-        stage = Stage(system, at[:size], members, first.times + scheme.nodes[index] * interval.size)
-        result = slope(index, stage, at[size:])
-        solves.append(result.report)
-        gauge_solves.extend(stage.gauge_solves)
-        samples.append(sample(result))
-        kept.extend([result.rates] * interval.is_dense)
-        return result.rates
-
-    step = to_device(interval.size, start).view(-1, 1, 1, 1)
-    increment = scheme.increment_(rates, start, first.slope.rates, step)
-    end = Stage(
-        system, system.chart.advanced(first.packed, increment[:size], step), members, interval.end
+    outcome = Outcome(
+        end=Stage(system, stages.end, members, interval.end),
+        solves=[each for each in (report, *stages.solves) if each],
+        gauge_solves=[*first.gauge_solves, *stages.gauge_solves],
+        slopes=stages.sums,
+        added=added,
+        between=between if interval.is_dense else None,
     )
-    reports = [report for report in solves if report]
-    own = between if interval.is_dense else None
-    outcome = Outcome(end, reports, gauge_solves, scheme.sums(samples), added, own)
-    return outcome, start[size:] + increment[size:]
+    return outcome, stages.carried
 
 
 METHODS: Registry[type[Method]] = Registry("method", __package__)

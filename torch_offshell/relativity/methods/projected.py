@@ -52,18 +52,19 @@ class Projected(Free):
         constraints = stage.constraints
         return self._with_target(stage, constraints), constraints
 
-    @repeated
     def _with_target(self, stage: Stage, target: Tensor) -> Tensor:
         """Return York's rates, and those of the target. A law that has a solution needs none."""
         free = all_rates(stage, self.law)
         return free if self.law.solution else torch.cat([free, self.law.rates(target, stage)])
 
+    _later_rates = repeated(_with_target)
+
+    def _later_slope(self, index: int, stage: Stage, carried: Tensor) -> Slope:
+        return Slope(self._later_rates(stage, carried))
+
     def step(self, first: FirstStage, interval: Interval, guesses: Sequence[Guess]) -> Outcome:
         """Take a step."""
         start, is_solved = first.slope.reuse, bool(self.law.solution)
-
-        def slope(index: int, stage: Stage, target: Tensor) -> Slope:
-            return Slope(self._with_target(stage, target))
 
         def projected(stage: Stage, target: Tensor, size: Array) -> tuple[Stage, SolveReport]:
             target = self.law.evolved(start, stage, size) if is_solved else target
@@ -74,7 +75,9 @@ class Projected(Free):
             stage, target = free(shares)
             return projected(stage, target, shares * interval.size)[0], target
 
-        outcome, target = integrate(first, interval, slope, None if is_solved else start)
+        outcome, target = integrate(
+            first, interval, self._later_slope, None if is_solved else start
+        )
         (end, report), free = projected(outcome.end, target, interval.size), outcome.between
         added = None
         if first.system.wall_store:

@@ -1,14 +1,16 @@
 """One leg of one chunk: the unit of work, which any process can do from the job alone."""
 
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from uuid import UUID
 
 import numpy as np
 import torch
 
 from torch_offshell.evolution.control.mixed_grids import own_fields, shapes_of
-from torch_offshell.evolution.control.schedule import chunk_size
+from torch_offshell.evolution.control.schedule import chunk_size, report_times
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.loop import Step
 from torch_offshell.evolution.members import Batch
@@ -41,18 +43,30 @@ class OutOfMemory:
 Outcome = Leg | OutOfMemory
 
 
+_DRIVERS: dict[Hashable, Driver] = {}
+"""Those of this process's last chunks. Their recordings serve the next legs, and change no bit."""
+_MOST_DRIVERS = 2
+
+
+@lru_cache(maxsize=1)
+def _report_times(dt: float, t_end: float, *snapshots: float) -> Array:
+    return report_times(dt, t_end, snapshots)
+
+
 @dataclass(frozen=True)
 class Job:
-    """Take `batch`, which is on the host, from the first of `times` to the last.
+    """Take `batch`, which is on the host, to the report time `stop`.
 
     `study` is resolved and carries no members: `values` has the parameters of this batch's.
+    `plan` tells this run from any other.
     """
 
     study: Study
     method: str
     values: Members
     batch: Batch
-    times: Array
+    stop: int
+    plan: UUID
 
     def run(self, count: Callable[[int], None] = lambda member_steps: None) -> Outcome:
         """Do the leg on the study's device, telling `count` of the member-steps as they end."""
@@ -64,28 +78,32 @@ class Job:
         gc.collect()  # The failed leg's fields may hang in cycles.
         return OutOfMemory()
 
+    def _driver(self) -> Driver:
+        study, size = self.study, len(self.batch.indices)
+        recipe = recipe_of(study, self.method, self.values, size, choose_device(study.device))
+        return Driver(recipe, _report_times(recipe.dt, study.t_end, *study.snapshots))
+
     def _leg(self, count: Callable[[int], None]) -> Leg:
-        device, size = choose_device(self.study.device), len(self.batch.indices)
-        recipe = recipe_of(self.study, self.method, self.values, size, device)
-        driver, offset = Driver(recipe, self.times), max(self.batch.step, 0)
-        # Within the job, members and steps count from zero.
-        members = self.batch.members
-        members = replace(
-            members,
-            index=np.arange(size),
-            report=np.where(members.report < 0, -1, np.maximum(members.report - offset, 0)),
-        )
-        batch = Batch(members, self.batch.state.to(device), self.batch.step - offset)
+        key = self.plan, self.study.device, self.batch.indices.tobytes()
+        driver = _DRIVERS.pop(key, None) or self._driver()
 
         def observe(step: Step) -> None:
-            count(int((step.reported & (step.members.report > 0)).sum()))
+            if done := int((step.reported & (step.members.report > 0)).sum()):
+                count(done)
 
-        batch, norms = driver.advance(batch, len(self.times) - 1, observe)
-        members = replace(
-            batch.members, index=self.batch.indices, report=batch.members.report + offset
+        # Within the job, members count from zero.
+        members = replace(self.batch.members, index=np.arange(len(self.batch.indices)))
+        batch = Batch(members, self.batch.state.to(driver.recipe.device), self.batch.step)
+        batch, norms = driver.advance(batch, self.stop, observe)
+        result = Batch(
+            replace(batch.members, index=self.batch.indices), batch.state.cpu(), self.stop
         )
-        result = Batch(members, batch.state.cpu(), batch.step + offset)
-        return Leg(result, norms, *_spectra_and_planes(driver, batch))
+        leg = Leg(result, norms, *_spectra_and_planes(driver, batch))
+        if len(batch.running) and self.stop < len(driver.times) - 1:
+            _DRIVERS[key] = driver
+            for oldest in [*_DRIVERS][:-_MOST_DRIVERS]:
+                _DRIVERS.pop(oldest, None)
+        return leg
 
 
 def _spectra_and_planes(driver: Driver, batch: Batch) -> tuple[Table, list[Table]]:

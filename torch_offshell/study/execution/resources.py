@@ -18,7 +18,7 @@ from torch_offshell.study.settings.recipe import HOST
 from torch_offshell.study.storage.run_state import RunState
 
 _PROCESS_BYTES = 0.7e9
-_LEAST_SHARED_POINTS, _THREADED_POINTS = 8000, 24_000
+_LEAST_SHARED_POINTS, _THREADED_POINTS = 1000, 24_000
 
 
 class Resources:

@@ -7,7 +7,7 @@ from typing import Any
 from torch_offshell.errors import InputError
 from torch_offshell.names import meaning, taken, warn_of_clash
 from torch_offshell.numerics.formulas.formula import Formula
-from torch_offshell.observables.clashes import HELPER, warn_of_clashes
+from torch_offshell.observables.clashes import HELPER, conditions_of, warn_of_clashes
 from torch_offshell.spacetimes.formulas import warn_of_wave_number
 from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.values import PARAMETERS, parse_values
@@ -85,7 +85,7 @@ def review_names(
         for name in ("rho", "vx", "vy", "vz")
         if "w" in built_in and "rho" in study.initial
     }
-    others = {key: getattr(study, key) for key in ("until", "law_h", "law_m")}
+    others = conditions_of(study.events, study.until) | {"law_h": study.law_h, "law_m": study.law_m}
     warn_of_clashes(
         own, study.observe, others | {f.label: f.text for f in formulas if f.label == "slicing"}
     )

@@ -225,8 +225,11 @@ struct Header {
 };
 
 // The source's fields form a table of so many `columns`, which the target has transposed.
-extern "C" void transform_lines(double *target, const double *source, const double *matrices,
-                                const Size *table, Size fields, Size columns, Size threads) {
+extern "C" void transform_lines(const Size *arguments) {
+  double *const target = (double *)arguments[0];
+  const double *const source = (double *)arguments[1], *const matrices = (double *)arguments[2];
+  const Size *const table = (Size *)arguments[3];
+  const Size fields = arguments[4], columns = arguments[5], threads = arguments[6];
   constexpr Size MOST = 64;
   const Header &header = *reinterpret_cast<const Header *>(table);
   const Pass *const passes = reinterpret_cast<const Pass *>(&header + 1);

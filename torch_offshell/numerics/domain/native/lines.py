@@ -1,25 +1,22 @@
 """Calling `lines.cpp`, which applies matrices along the axes of fields on the CPU."""
 
-import ctypes
-from collections.abc import Callable
-from functools import cache, partial
+from array import array
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels import compiler
-from torch_offshell.numerics.kernels.replay import run_native
+from torch_offshell.numerics.kernels.recorder import run_calls
+from torch_offshell.numerics.kernels.tape import Call
 
 
 @cache
-def _function() -> Callable[..., None] | None:
+def _function() -> Any:
     source = Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
-    if (library := compiler.library(source, compiler.CPP)) is None:
-        return None
-    library.transform_lines.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 3
-    library.transform_lines.restype = None
-    return library.transform_lines
+    return compiler.function("transform_lines", source, compiler.CPP)
 
 
 def is_available() -> bool:
@@ -31,8 +28,9 @@ def transform_lines(tensors: tuple[Tensor, ...], fields: int, columns: int) -> N
     """Run the operator on the target, the source, the matrices and the table."""
     function = _function()
     assert function, "Callers ask `is_available` first."
-    pointers = [tensor.data_ptr() for tensor in tensors]
-    run_native(partial(function, *pointers, fields, columns, torch.get_num_threads()), tensors)
+    addresses = [tensor.data_ptr() for tensor in tensors]
+    table = array("q", [*addresses, fields, columns, torch.get_num_threads()])
+    run_calls(Call(function, table, tensors))
 
 
 def suits(field: Tensor) -> bool:

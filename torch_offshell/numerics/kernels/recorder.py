@@ -1,0 +1,119 @@
+"""Noting what a function does to tensors. This and `repeats.py` use PyTorch's internals."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+from torch_offshell.numerics.kernels.repeats import repeats
+from torch_offshell.numerics.kernels.tape import Operation, joined
+
+_READS = {"tolist", "numpy", "item", "__array__", "__bool__", "__int__", "__float__", "__index__"}
+
+
+class Notes:
+    """The operations so far. A replay `is_possible` unless a value was read on the host."""
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self.is_possible, self.is_paused = True, False
+
+
+_NOTES: ContextVar[Notes | None] = ContextVar("notes", default=None)
+
+
+def is_recording() -> bool:
+    """Whether a function is being recorded."""
+    return _NOTES.get() is not None
+
+
+def run_calls(*calls: Callable[[], object]) -> None:
+    """Run native code, or a replay. A recording takes such calls as they are."""
+    if notes := _NOTES.get():
+        notes.operations += calls
+        notes.is_paused = True
+    for call in calls:
+        call()
+    if notes:
+        notes.is_paused = False
+
+
+@contextmanager
+def noting() -> Iterator[Notes]:
+    """Note the operations of this block."""
+    token = _NOTES.set(notes := Notes())
+    try:
+        with _ReadWatcher(), _recorder()():
+            yield notes
+    finally:
+        _NOTES.reset(token)
+
+
+class _ReadWatcher(TorchFunctionMode):
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(function, "__name__", "") in _READS and (notes := _NOTES.get()):
+            notes.is_possible = False
+        return function(*args, **kwargs or {})
+
+
+def _depends_on_values(function: Any, args: Any) -> bool:
+    if function.overloadpacket.__name__ == "index":
+        return any(index is not None and index.dtype is torch.bool for index in args[1])
+    return bool(
+        {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output} & {*function.tags}
+    )
+
+
+@cache
+def _recorder() -> Any:
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Recorder(TorchDispatchMode):
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return False  # To skip it, PyTorch would import it, which takes over a second.
+
+        def __torch_dispatch__(
+            self, function: Any, _: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            kwargs, notes = kwargs or {}, _NOTES.get()
+            if notes is None or notes.is_paused or not notes.is_possible:
+                return function(*args, **kwargs)
+            with self:  # A composite, such as reshape, may be a view or a copy.
+                result = function.decompose(*args, **kwargs)
+            if result is NotImplemented:
+                result = function(*args, **kwargs)
+                notes.is_possible &= not _depends_on_values(function, args)
+                notes.operations += repeats(function, result, args, kwargs)
+            return result
+
+    return Recorder
+
+
+@cache
+def can_record() -> bool:
+    """Whether a trial replay gives the right result with this release of PyTorch."""
+
+    def trial(x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([x.T.reshape(-1), x.exp().mean(1)]).addcmul_(x[0, 0], x[1, 1]).amax(0) + x
+
+    try:
+        x = torch.arange(4, dtype=torch.float64).view(2, 2)
+        with noting() as notes:
+            result = trial(x)
+        x.neg_().sin_()
+        run_calls(*joined(notes.operations))
+        if notes.is_possible and torch.equal(result, trial(x)):
+            return True
+    except (ImportError, AttributeError, TypeError, RuntimeError):
+        pass
+    logging.getLogger("torch_offshell").warning(
+        "With PyTorch %s no step can be replayed, so small grids run more slowly.",
+        torch.__version__,
+    )
+    return False
