@@ -1,5 +1,7 @@
 """The metric's logarithm: against NumPy, against the plain equations, and on strong fields."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -78,3 +80,8 @@ def test_without_it_the_spikes_end_unstable_and_name_it():
 def test_a_bounce_takes_u_to_u_less_one():
     run = offshell.run("mixmaster", t_end=20, box=100, accuracy=1e-4, dt=2)
     assert run.norms["u"][0, [0, -1]] == pytest.approx([3.5, 2.5], abs=0.03)
+
+
+def test_every_method_of_a_list_is_refused_before_anything_is_written(cli):
+    status, _, errors = cli(*"run gowdy-spikes --method free,discrete --out a".split())
+    assert (status, "discrete" in errors, Path("a").exists()) == (2, True, False)

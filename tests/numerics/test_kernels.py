@@ -36,7 +36,7 @@ def test_compiled_kernels_equal_eager_ones_bit_for_bit_and_compile_once(threads,
         with torch.no_grad(), compiling("on"):
             compiled = results(n, members)
         assert all(map(torch.equal, compiled, results(n, members)))
-        monkeypatch.setattr(compiler, "library", None)  # Any further compilation fails.
+        monkeypatch.setattr(compiler, "function", None)  # Any further compilation fails.
     assert is_compiled(LinearisedConstraints.operator)
 
 

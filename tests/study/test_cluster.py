@@ -4,10 +4,11 @@ from pathlib import Path
 
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import LocalCluster, get_worker
 
 import torch_offshell as offshell
 from scripts.validation.kills import differences
+from torch_offshell.study.execution import cluster as on_cluster
 from torch_offshell.study.storage.run_writer import RunWriter
 
 STUDY = {
@@ -24,28 +25,42 @@ def alone(tmp_path_factory):
     return offshell.run(out=tmp_path_factory.mktemp("alone"), **STUDY).path
 
 
-def test_local_workers_give_the_same_bits(alone):
-    assert differences(alone, offshell.run(workers=2, **STUDY).path) == []
-
-
-def test_nothing_is_lost_when_a_worker_is_killed(alone, monkeypatch):
+def test_local_workers_give_the_same_bits_also_when_one_is_killed(alone, monkeypatch):
     killed, add_leg = [], RunWriter.add_leg
 
-    def kill_a_busy_worker(writer, batch, *rest):
+    def kill_a_worker(writer, batch, *rest):
         add_leg(writer, batch, *rest)
-        busy = [worker for worker in cluster.scheduler.workers.values() if worker.processing]
-        if batch.step > 0 and busy and not killed:
-            killed.append(busy[0].pid)
-            psutil.Process(busy[0].pid).kill()
+        if batch.step > 0 and not killed:
+            killed.append(
+                next(c for c in psutil.Process().children() if "spawn_main" in str(c.cmdline()))
+            )
+            killed[0].kill()
 
-    monkeypatch.setattr(RunWriter, "add_leg", kill_a_busy_worker)
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=quiet
-    ) as cluster:
-        run = offshell.run(scheduler=cluster.scheduler_address, **STUDY)
+    monkeypatch.setattr(RunWriter, "add_leg", kill_a_worker)
+    assert differences(alone, offshell.run(workers=2, **STUDY).path) == []
     assert killed
-    assert differences(alone, run.path) == []
+
+
+def test_a_worker_that_joins_late_gets_work_and_keeps_its_freed_memory(monkeypatch):
+    study = {"n": 8, "A": "0.01,0.02", "method": "free", "t_end": 0.6, "snapshots": "0:0.6:6"}
+    workers, add_leg = [], RunWriter.add_leg
+
+    def let_one_join(writer, *rest):
+        add_leg(writer, *rest)
+        cluster.scale(2)
+        cluster.wait_for_workers(2)
+
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "scheduler_kwargs": quiet}
+    with (
+        monkeypatch.context() as patch,
+        LocalCluster(n_workers=1, processes=False, **options) as cluster,
+    ):
+        patch.setattr(RunWriter, "add_leg", let_one_join)
+        patch.setattr(on_cluster, "keep_freed_memory", lambda: workers.append(get_worker().name))
+        run = offshell.run(scheduler=cluster.scheduler_address, **study)
+    assert len({*workers}) == 2
+    assert differences(offshell.run(**study).path, run.path) == []
 
 
 def test_a_plain_install_runs_without_dask_and_says_how_to_get_it():

@@ -33,7 +33,7 @@ def test_a_search_finds_each_threshold_within_its_error_and_goes_on_where_it_sto
     assert status == 0
     assert "the ends do not differ" in printed
     first = Path("s/round-1/members.csv").stat().st_mtime_ns
-    Path("s/finer/report.html").unlink()
+    Path("s/finer/final.h5").unlink()
     question = {"outcome": "efolds>level", "width": 0.02, "out": "s"}
     table = offshell.search("dust.toml", over={"h": (0.5, 1.5)}, **question)
     exact = (np.exp(1.5 * table["level"][:2]) - 1) / 1.5
@@ -46,12 +46,13 @@ def test_a_search_finds_each_threshold_within_its_error_and_goes_on_where_it_sto
         offshell.search("dust.toml", over="h=0.5:2", **question)
 
 
-def searched(outcome, finer=None):
+def searched(outcome, finer=None, parts=8):
     bracket = Bracket(0, 1)
-    while values := bracket.next_values(8, 1e-3):
+    while values := bracket.next_values(parts, 1e-3):
         bracket = bracket.narrowed([Trial(v, float(outcome(v)), True) for v in values])
     return verdict(
-        bracket, [Trial(v, float((finer or outcome)(v)), True) for v in bracket.ladder(0, 1)]
+        bracket,
+        [Trial(v, float((finer or outcome)(v)), True) for v in bracket.ladder(0, 1, range(8))],
     )
 
 
@@ -62,6 +63,9 @@ def test_the_verdicts_of_a_search():
     assert "failed" in said
     assert value - error < 0.29 < 0.33 < value + error
     assert "more than once" in searched(lambda v: 0.3 < v < 0.6)[2]
+    value, error, said = searched(lambda v: 0.3 < v < 0.35 or v > 0.4, parts=4)
+    assert said.startswith("found; the outcome changes more than once")
+    assert value - error < 0.3 < 0.4 < value + error
     assert "does not bear out" in searched(lambda v: v > 0.3, lambda v: True)[2]
     assert searched(lambda v: math.nan)[2] == "every member failed"
 

@@ -25,7 +25,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "initial": ("FIELD=FORMULA", "An initial field. May be repeated."),
         "project": ("", "Solve the constraints first. --project=matter changes only the fluid."),
         "remove_momentum": ("", "In solving them, take the net momentum out of the matter."),
-        "box": ("L", f"The period, or Lx,Ly,Lz.  {_OWN}"),
+        "box": ("L", f"The period, or Lx,Ly,Lz. In a run, first:last:count sweeps it.  {_OWN}"),
     },
     "The space": {
         "space": ("NAME", f"torus, slab, shell or ball.  {_OWN}"),

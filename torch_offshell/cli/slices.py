@@ -41,7 +41,15 @@ def _read(
     matter = {name: getattr(given, name) for name in _MATTER if name in flags}
     matter["parameters"] = {name: parse_values(name, text) for name, text in texts.items()}
     box = None if given.box is None else as_box(given.box)
-    request = Request(path, box, given.iteration, given.level, given.axes, matter)
+    request = Request(
+        path,
+        box,
+        given.iteration,
+        given.level,
+        given.axes,
+        matter,
+        members=[member] * (member is not None),
+    )
     data, account = read(request, given.device)
     click.echo(in_words(path, account), err=as_json)
     data = data if member is None else one_member(data, member)

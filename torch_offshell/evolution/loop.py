@@ -222,7 +222,8 @@ class Leg:
         members, accepted = stepper.judged(attempt, found.differences)
         ends = interval.end
         if events := stepper.events:
-            members = events.in_step(members, accepted, found.holds, _between(outcome), inner)
+            between, error = _between(outcome), members.step_error - before.step_error
+            members = events.in_step(members, accepted, found.holds, between, inner, error)
             ends = np.minimum(ends, end_times(members))
             members, accepted = self._cut_at_until(
                 members, accepted, accepted & (ends < interval.end)

@@ -70,7 +70,7 @@ def _rows(run: Run, member: int, finer: Sequence[Run], place: int) -> Iterator[t
     else:
         yield member, "t_final", ends[0], ends[0], *_estimate(np.array(ends)[:, None], 0, 0.0)
     # The round-off in a curvature is that of the shortest wave's k², whatever its own size.
-    shortest = (np.pi * max(np.divide(_points(finer[-1]), run.settings["box"]))) ** 2
+    shortest = (np.pi * max(np.divide(_points(finer[-1]), space_of(run, member).box))) ** 2
     for name in observables(run) or ["l2_h", "l2_m"]:
         values = histories(run, member, finer, place, name)
         if count := values.shape[1]:

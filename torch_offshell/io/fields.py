@@ -1,6 +1,6 @@
 """Writing an ensemble's fields: `final.h5`, and snapshots with their XDMF."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,16 +13,26 @@ from torch_offshell.evolution.members import Batch
 from torch_offshell.io.files import replacing, write_text
 from torch_offshell.io.slices.native import RENAMED, description, stored_name
 from torch_offshell.io.xdmf import xdmf
+from torch_offshell.numerics.device import Array
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import Selection, System
 
 
 class Ensemble(NamedTuple):
-    """All members' latest slices, and their equations on the grid that the files are to have."""
+    """All members' latest slices, and their `boxes`, (member, 3).
+
+    `system_of` gives a batch's equations on the grid that the files are to have.
+    """
 
     batches: Sequence[Batch]
-    system: System
+    system_of: Callable[[Batch], System]
+    boxes: Array
+
+    @property
+    def system(self) -> System:
+        """Those of the first batch."""
+        return self.system_of(self.batches[0])
 
     @property
     def size(self) -> int:
@@ -31,9 +41,8 @@ class Ensemble(NamedTuple):
 
     def state(self, batch: Batch) -> State:
         """Return a batch's fields."""
-        return State(
-            self.system.layout, on_grid(batch, self.system.domain.shape, self.system.chart)
-        )
+        system = self.system_of(batch)
+        return State(system.layout, on_grid(batch, system.domain.shape, system.chart))
 
 
 def write_fields(path: Path, ensemble: Ensemble) -> None:
@@ -42,9 +51,15 @@ def write_fields(path: Path, ensemble: Ensemble) -> None:
     attributes, parameters = description(
         ensemble.system.domain.space, ensemble.system.domain.shape[0], matter
     )
+    sweeps = bool(np.ptp(ensemble.boxes, axis=0).any())
+    attributes |= {"box": ensemble.boxes} if sweeps else {}
     # Through a Python file, so that a full disk is an OSError and not HDF5's own failure.
-    with replacing(path) as partial, partial.open("w+b") as file, h5py.File(file, "w") as output:
-        output.attrs.update(attributes)
+    with (
+        replacing(path) as partial,
+        partial.open("w+b") as file,
+        h5py.File(file, "w", track_order=sweeps) as output,
+    ):
+        output.attrs.update(attributes)  # With `track_order`, one may exceed 64 kB.
         output.update(parameters)
         for batch in ensemble.batches:
             arrays = {
@@ -68,7 +83,7 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
     folder.mkdir(exist_ok=True)
     path, system = folder / f"t_{time!r}.h5", ensemble.system
     write_fields(path, ensemble)
-    layout, shown = system.matter.slice_layout(), []
+    layout, shown = system.matter.slice_layout(), {}
     names = [
         f"{field.name}_{suffix}" if suffix else field.name
         for field in layout.fields
@@ -80,7 +95,7 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
             names[layout.span(scalar, scalar).start] = RENAMED + scalar
     with h5py.File(path, "r+", locking=False) as output:
         for batch in ensemble.batches:
-            packed = ensemble.state(batch).packed
+            packed, system = ensemble.state(batch).packed, ensemble.system_of(batch)
             for place in np.flatnonzero(batch.members.t == time):
                 member = int(batch.indices[place])
                 selection = Selection(torch.tensor([member], device="cpu"), ensemble.size)
@@ -88,7 +103,5 @@ def write_snapshot(folder: Path, time: float, ensemble: Ensemble) -> None:
                 scalars = torch.cat([stage.stored.arranged(layout).packed, stage.constraints])
                 for name, scalar in zip(names, scalars[:, 0], strict=True):
                     output[f"view/{member}/{name}"] = scalar.numpy().T  # XDMF has x vary fastest.
-                shown.append(member)
-    write_text(
-        path.with_suffix(".xdmf"), xdmf(path.name, time, sorted(shown), names, system.domain)
-    )
+                shown[member] = system.domain.coordinates
+    write_text(path.with_suffix(".xdmf"), xdmf(path.name, time, shown, names))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_offshell.io.files import replacing
-from torch_offshell.io.results import Array, Run, points, space_of
+from torch_offshell.io.results import Array, Run, boxes, points, space_of
 from torch_offshell.io.text import read_text
 from torch_offshell.numerics.domain.walled import domain_of
 
@@ -22,10 +22,11 @@ def gathered(record: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def places(run: Run, count: int) -> tuple[str, Array]:
-    """Return what the index counts: the nodes' r, or the shells' k."""
+    """Return what the index counts, the nodes' r or the shells' k, as (member, index)."""
     if (space := space_of(run)).is_spherical:
-        return "r", domain_of((count, 1, 1), space).axes[0].nodes.numpy()
-    longest = np.where(points(run).max(axis=0) > 1, space.box, 0).max() or space.box[0]
+        return "r", np.tile(domain_of((count, 1, 1), space).axes[0].nodes, (len(run.l2_h), 1))
+    varies = points(run).max(axis=0) > 1
+    longest = boxes(run)[:, varies if varies.any() else [0]].max(axis=1, keepdims=True)
     return "k", 2 * np.pi / longest * np.arange(1, count + 1, dtype=np.float64)
 
 
@@ -38,7 +39,7 @@ def write_histories(run: Run) -> None:
     with replacing(run.path / _FILE) as partial, partial.open("w", encoding="utf-8") as file:
         file.write(",".join(["member", "t", title, *run.histories]) + "\n")
         for member, step in np.argwhere(~np.isnan(run.l2_h)).tolist():
-            for row in np.c_[coordinates, values[member, step]].tolist():
+            for row in np.c_[coordinates[member], values[member, step]].tolist():
                 file.write(",".join(map(repr, [member, float(run.t[step]), *row])) + "\n")
 
 
@@ -49,7 +50,8 @@ def read_histories(folder: Path, count: int, t: Array) -> dict[str, Array]:
         return {}
     table = np.loadtxt(lines, delimiter=",", ndmin=2)
     table = table[np.isin(table[:, 1], t)]
-    coordinates, index = np.unique(table[:, 2], return_inverse=True)
-    values = np.full((table.shape[1] - 3, count, len(t), len(coordinates)), np.nan)
+    size = int((table[:, :2] == table[:1, :2]).all(axis=1).sum())
+    index = np.arange(len(table)) % max(size, 1)
+    values = np.full((table.shape[1] - 3, count, len(t), size), np.nan)
     values[:, table[:, 0].astype(np.int64), np.searchsorted(t, table[:, 1]), index] = table[:, 3:].T
     return dict(zip(header.split(",")[3:], values, strict=True))

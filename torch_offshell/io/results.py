@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from torch_offshell.evolution.monitoring.trust import Circumstances, trusted_until
 from torch_offshell.names import names
-from torch_offshell.numerics.domain.space import Space
+from torch_offshell.numerics.domain.space import Space, box_of
 from torch_offshell.numerics.round_off import IN_DERIVATIVE
 
 if TYPE_CHECKING:
@@ -140,9 +140,15 @@ def points(run: Run) -> Array:
     return np.stack([np.nanmax(run.norms[f"n{a}"], axis=1, initial=1) for a in "xyz"], axis=1)
 
 
-def space_of(run: Run) -> Space:
-    """Return the run's space."""
-    return Space.of(*(run.settings.get(key) for key in ("box", "space", "extent", "stretch")))
+def boxes(run: Run) -> Array:
+    """Return each member's box, as (member, 3)."""
+    return np.array([box_of(run.settings["box"], run.parameters, i) for i in range(len(run.l2_h))])
+
+
+def space_of(run: Run, member: int = 0) -> Space:
+    """Return a member's space."""
+    others = (run.settings.get(key) for key in ("space", "extent", "stretch"))
+    return Space.of(box_of(run.settings["box"], run.parameters, member), *others)
 
 
 def last_row(run: Run, column: str) -> Array:
@@ -154,7 +160,7 @@ def last_row(run: Run, column: str) -> Array:
 def circumstances(run: Run) -> Circumstances:
     """Return the settings by which the members are trusted or not."""
     is_auto, accuracy = run.settings["n"] == "auto", run.settings.get("accuracy")
-    sides = np.where(points(run) > 1, run.settings["box"], 0).max(axis=1)
+    sides = np.where(points(run) > 1, boxes(run), 0).max(axis=1)
     return Circumstances(run.members["method"], sides, is_auto, accuracy)
 
 
@@ -162,7 +168,7 @@ def outcomes(run: Run) -> dict[str, Array]:
     """Return the columns of `members.csv` that follow `reason`. docs/files.md defines them."""
     violation = np.hypot(run.l2_h, run.l2_m)
     counts = points(run) * (points(run) > 1)
-    wave_number = np.pi * np.max(counts / run.settings["box"], axis=1, keepdims=True)
+    wave_number = np.pi * np.max(counts / boxes(run), axis=1, keepdims=True)
     round_off = 5 * IN_DERIVATIVE * wave_number**2
     on_floor, result = np.zeros_like(violation, dtype=bool), {}
     for which in "hm":

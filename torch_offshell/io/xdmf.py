@@ -1,15 +1,15 @@
 """The XDMF file that describes a snapshot to ParaView and VisIt."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from xml.etree import ElementTree
 
-from torch_offshell.numerics.domain.domain import Domain
+from torch import Tensor
 
 
 def xdmf(
-    file: str, time: float, members: Iterable[int], names: Sequence[str], domain: Domain
+    file: str, time: float, members: Mapping[int, Sequence[Tensor]], names: Sequence[str]
 ) -> str:
-    """Describe the scalars `view/MEMBER/NAME` of an HDF5 file.
+    """Describe the scalars `view/MEMBER/NAME` of an HDF5 file, given each member's coordinates.
 
     Each axis's coordinates are listed, because the two viewers read a spacing in opposite orders.
     """
@@ -18,11 +18,11 @@ def xdmf(
         attributes = {"Dimensions": size, "NumberType": "Float", "Precision": "8", "Format": kind}
         ElementTree.SubElement(parent, "DataItem", attributes).text = text
 
-    size = " ".join(map(str, domain.shape[::-1]))
-    axes = [coordinate.flatten().tolist() for coordinate in domain.coordinates]
     root = ElementTree.Element("Xdmf", Version="2.0")
     meshes = ElementTree.SubElement(root, "Domain")
-    for member in members:
+    for member in sorted(members):
+        axes = [coordinate.flatten().tolist() for coordinate in members[member]]
+        size = " ".join(str(len(points)) for points in axes[::-1])
         mesh = ElementTree.SubElement(meshes, "Grid", Name=f"member_{member}", GridType="Uniform")
         ElementTree.SubElement(mesh, "Time", Value=repr(time))
         ElementTree.SubElement(mesh, "Topology", TopologyType="3DRectMesh", Dimensions=size)

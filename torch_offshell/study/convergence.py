@@ -76,7 +76,12 @@ def repeat_finely(
 
 
 def run_in(
-    folder: Path, study: Study, where: dict[str, Any], ends: float, announce: session.Announce
+    folder: Path,
+    study: Study,
+    where: dict[str, Any],
+    ends: float,
+    announce: session.Announce,
+    reports: bool = True,
 ) -> Run:
     """Run a resolved study, or go on with it. It stops when the monotonic clock reaches `ends`."""
     if not (folder / "study.toml").exists():
@@ -84,8 +89,11 @@ def run_in(
         write_text(folder / "study.toml", study.to_toml())
     if ends < math.inf:
         where = where | {"max_wall_time": max(ends - time.monotonic(), 1e-3)}
-    is_done = (folder / "report.html").exists()
-    return load_run(folder) if is_done else session.resume(folder, where, announce)
+    if (folder / ("report.html" if reports else "final.h5")).exists():
+        run = load_run(folder)
+        if "running" not in run.status:
+            return run
+    return session.resume(folder, where, announce, reports)
 
 
 def _chosen(members: Sequence[int] | None, count: int) -> list[int]:

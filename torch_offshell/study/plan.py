@@ -13,6 +13,7 @@ from torch_offshell.evolution.control import schedule
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.members import Batch
 from torch_offshell.evolution.records import Indices, select
+from torch_offshell.evolution.refusals import require_supported
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.memory import WORKING_BYTES_PER_POINT, gigabytes, require_memory
 from torch_offshell.relativity.methods.method import METHODS
@@ -28,13 +29,15 @@ MAX_POINTS = 512**3
 class Plan:
     """What a study's run consists of. Making one checks the study, and writes nothing.
 
-    `driver` and its `stepper` are the whole ensemble's, on the host. They describe the run, and
-    take no step.
+    `driver` and its `stepper` are the whole ensemble's, on the host and in the first member's box.
+    They describe the run, and take no step.
     """
 
     def __init__(self, study: Study) -> None:
         assert study.dt, "The study is resolved."
-        self.study, self.shape, self._id = study, nominal_shape(study), uuid4()
+        self.study, self.members, self._id = study, expand(study), uuid4()
+        self.parameters = parameters_of(self.members)
+        self.shape = nominal_shape(study, self.parameters)
         self.points = math.prod(self.shape)
         if self.points > MAX_POINTS:
             raise InputError(
@@ -43,8 +46,6 @@ class Plan:
             )
         if not study.scheduler and study.points and choose_device(study.device).type == "cpu":
             require_memory(self.points * WORKING_BYTES_PER_POINT, "This study", "Lower --n")
-        self.members = expand(study)
-        self.parameters = parameters_of(self.members)
         self.count = len(self.members["method"])
         self.times = schedule.report_times(study.dt, study.t_end, study.snapshots)
         self.steps = len(self.times) - 1
@@ -52,14 +53,16 @@ class Plan:
         self.leg_ends = schedule.leg_ends(
             self.steps, schedule.leg_length(self.points, study.accuracy), self.snapshot_steps
         )
-        for method in dict.fromkeys(self.members["method"].tolist()[::-1]) if study.space else ():
-            recipe_of(study, method, self.parameters, self.count).stepper(self.shape, self.times)
         recipe = recipe_of(study, self.members["method"][0], self.parameters, self.count)
-        self.driver = Driver(replace(recipe, compile="off"), self.times)
+        self.driver = self._latest = Driver(replace(recipe, compile="off"), self.times)
         self.stepper, self.columns = (
             self.driver.stepper(self.shape),
             self.driver.columns(self.shape),
         )
+        for method in dict.fromkeys(self.members["method"].tolist()):
+            require_supported(
+                self.stepper.system, method, bool(recipe.chooser), study.preconditioner
+            )
         shown = ("l2_h", "l2_m", *self.stepper.observables.names)
         if study.show not in (None, *shown):
             raise unknown("observable to show", study.show, shown)
@@ -72,11 +75,20 @@ class Plan:
         placed.study = self.study.model_copy(update={"device": device})
         return placed
 
+    def driver_of(self, members: Indices) -> Driver:
+        """Return the `driver` in the box that these members share."""
+        space = self.study.where(select(self.parameters, members[:1]))
+        if space != self._latest.recipe.space:
+            self._latest = Driver(replace(self.driver.recipe, space=space), self.times)
+        return self._latest
+
     def chunks(self, size: int) -> list[Indices]:
-        """Split the members into chunks of one method, of at most this size."""
-        methods = self.members["method"]
-        groups = (np.flatnonzero(methods == method) for method in dict.fromkeys(methods.tolist()))
-        return [part for group in groups for part in schedule.in_parts(group, size)]
+        """Split the members into chunks of one method and one box, of at most this size."""
+        groups: dict[object, list[int]] = {}
+        shared = (self.members[name].tolist() for name in ("method", *self.study.box_parameters))
+        for member, key in enumerate(zip(*shared, strict=True)):
+            groups.setdefault(key, []).append(member)
+        return [part for own in groups.values() for part in schedule.in_parts(np.array(own), size)]
 
     def next_stop(self, batch: Batch) -> int:
         """Return the report time at which a batch's next leg ends."""

@@ -20,11 +20,11 @@ from torch_offshell.io.tables import write_table
 from torch_offshell.io.text import read_text
 from torch_offshell.numerics.formulas.formula import as_formula
 from torch_offshell.study import session
-from torch_offshell.study.brackets import Bracket, Trial, verdict
+from torch_offshell.study.brackets import FAR, NEAR, Bracket, Trial, verdict
 from torch_offshell.study.convergence import finer, run_in
 from torch_offshell.study.plan import Plan
 from torch_offshell.study.settings.loading import given_names, load
-from torch_offshell.study.settings.model import Study
+from torch_offshell.study.settings.model import Study, as_observables
 from torch_offshell.study.settings.resolution import resolve
 from torch_offshell.study.settings.source import Source
 from torch_offshell.study.settings.values import to_number
@@ -88,13 +88,13 @@ def find_thresholds(
     width = to_number(str(question.get("width", (high - low) / 1000)))
     if width is None or width <= 0:
         raise InputError(f"width must be a number above zero, but it is {question['width']!r}.")
-    if name in (*first.table, *given_names(flags)):
+    if name in first.table or {name, f"parameters.{name}"} & given_names(flags):
         raise InputError(f"{name} is searched over, so it cannot be given values as well.")
     own: dict[str, dict[str, Any]] = {
         "parameters": {name: [low, high]},
         "observe": {_COLUMN: outcome.text},
     }
-    flags = {**flags} | {key: {**_table(flags.get(key)), **own[key]} for key in own}
+    flags = {**flags} | {key: {**as_observables(flags.get(key) or {}), **own[key]} for key in own}
     study = load(file, flags)
     source = Source(study)
     plan = Plan(resolve(study, source, given_names(flags)))
@@ -108,11 +108,6 @@ def find_thresholds(
     where = {key: getattr(study, key) for key in _WHERE}
     with folders.locked(folder):
         return folder, _Search(folder, plan, name, where, ends, announce).run(low, high, width)
-
-
-def _table(given: Any) -> Mapping[str, Any]:
-    names = [given] if isinstance(given, str) else given or ()
-    return given if isinstance(given, Mapping) else {name: name for name in names}
 
 
 def _folder(out: str | None, name: str, content: dict[str, Any]) -> Path:
@@ -150,8 +145,14 @@ class _Search:
             trials = self._round(f"round-{number}", self.plan.study, values)
             brackets = [each.narrowed(own) for each, own in zip(brackets, trials, strict=True)]
         checks: list[list[Trial]] = [[] for _ in brackets]
-        if any(values := [bracket.ladder(low, high) for bracket in brackets]):
-            checks = self._round("finer", finer(self.plan.study, 1), values)
+        for title, rungs in (("finer", NEAR), ("finer-far", FAR)):
+            values = [
+                [] if own and each.is_borne_out(own) else each.ladder(low, high, rungs)
+                for each, own in zip(brackets, checks, strict=True)
+            ]
+            if any(values):
+                trials = self._round(title, finer(self.plan.study, 1), values)
+                checks = [own + new for own, new in zip(checks, trials, strict=True)]
         threshold, error, verdicts = zip(*map(verdict, brackets, checks), strict=True)
         found = {"threshold": np.array(threshold), "error": np.array(error)}
         table = self._others | found | {"verdict": np.array(verdicts, dtype=object)}
@@ -165,7 +166,7 @@ class _Search:
         table[self.name] = [value for own in values for value in own]
         update = {"table": table, "parameters": {}, "tensorboard_members": 0, "search": {}}
         study = study.model_copy(update=update)
-        run = run_in(self.folder / title, study, self.where, self.ends, self.announce)
+        run = run_in(self.folder / title, study, self.where, self.ends, self.announce, False)
         outcomes = np.where(run.members["status"] == "finished", run.members[_COLUMN], np.nan)
         is_trusted = ~np.isin(np.arange(len(owners)), untrusted(run))
         trials = list(map(Trial, table[self.name], outcomes.tolist(), is_trusted.tolist()))

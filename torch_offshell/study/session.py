@@ -8,6 +8,7 @@ from typing import Any
 
 from torch_offshell.errors import InputError
 from torch_offshell.io.files import PathLike, remove_partial_files, write_text
+from torch_offshell.io.report.page import write_report
 from torch_offshell.io.results import Run
 from torch_offshell.io.slices.account import Account
 from torch_offshell.numerics.kernels.kernel import compiling
@@ -47,6 +48,7 @@ class _Occasion:
     executor: Executor
     device_name: str
     account: Account | None
+    reports: bool = True
 
 
 def silently(folder: Path, plan: Plan) -> Progress:
@@ -75,7 +77,9 @@ def start(file: PathLike | None, flags: Mapping[str, Any], announce: Announce = 
             return _carry_out(folder, plan, state, Checkpoints(folder), occasion)
 
 
-def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = silently) -> Run:
+def resume(
+    folder: Path, overrides: Mapping[str, Any], announce: Announce = silently, reports: bool = True
+) -> Run:
     """Continue the run in `folder` from its newest good checkpoint, or else from its start."""
     began = time.monotonic()
     if not (folder / "study.toml").is_file():
@@ -97,7 +101,7 @@ def resume(folder: Path, overrides: Mapping[str, Any], announce: Announce = sile
             for chunk in range(len(state.batches)):
                 state.split(chunk, chunk_size)  # This device may hold less than the last one.
             remove_partial_files(folder)
-            occasion = _Occasion(began, announce, executor, device_name, None)
+            occasion = _Occasion(began, announce, executor, device_name, None, reports)
             return _carry_out(folder, plan, state, checkpoints, occasion)
 
 
@@ -140,4 +144,7 @@ def _carry_out(
     if limit := plan.study.max_wall_time:
         deadline = occasion.began + limit - min(_SPARE_SHARE * limit, _MOST_SPARE_SECONDS)
     stop = Stop(deadline)
-    return Runner(plan, state, writer, checkpoints, occasion.executor, progress, stop).run()
+    run = Runner(plan, state, writer, checkpoints, occasion.executor, progress, stop).run()
+    if occasion.reports:
+        write_report(run)
+    return run

@@ -45,8 +45,10 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
             fields = _on_own_grids(plan, source, members)
             batches.append(with_fields(Batch.start(members, fields[0]), fields))
             # The members differ in shape, and the first of a chunk stands for it.
-            stage = plan.driver.stepper(fields[0].shape).at_start(fields[0], members[:1])
-        found |= absurd_settings(plan.driver.stepper(stage.domain.shape), stage)
+            stage = (
+                plan.driver_of(members).stepper(fields[0].shape).at_start(fields[0], members[:1])
+            )
+        found |= absurd_settings(plan.driver_of(members).stepper(stage.domain.shape), stage)
         if len(batches) == 1:
             warn_unless_settled(stage)
         del stage  # Its memory is needed for the next.
@@ -57,7 +59,7 @@ def first_state(plan: Plan, source: Source, chunk_size: int) -> RunState:
 
 
 def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
-    stepper, values = plan.driver.stepper(shape), select(plan.parameters, members)
+    stepper, values = plan.driver_of(members).stepper(shape), select(plan.parameters, members)
     data = source.initial_state(plan.study, stepper.system.domain, values, members)
     return stepper.at_start(
         first_fields(stepper.system, data, torch.from_numpy(members), plan.count).clone(), members
@@ -66,7 +68,7 @@ def _untried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stag
 
 def _tried(plan: Plan, source: Source, shape: Shape, members: Indices) -> Stage:
     stage = _untried(plan, source, shape, members)
-    try_out(plan.driver.stepper(shape), stage, is_guess=bool(plan.study.project))
+    try_out(plan.driver_of(members).stepper(shape), stage, is_guess=bool(plan.study.project))
     return stage
 
 
@@ -118,7 +120,7 @@ def _with_points(shape: Shape, count: int) -> Shape:
 
 
 def _warn_of_loss(plan: Plan, batches: list[Batch]) -> None:
-    if "noise" in plan.parameters or plan.study.where.is_spherical:
+    if "noise" in plan.parameters or plan.study.is_spherical:
         return
     system = plan.stepper.system
     evolved = Layout([*GEOMETRY, *system.matter_layout.fields])

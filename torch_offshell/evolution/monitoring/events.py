@@ -19,8 +19,8 @@ from torch_offshell.relativity.stage import Stage
 
 Between = Callable[[Array], Stage]
 """Gives the stage at each member's share of a step."""
-_BRACKET = 1e-11
-"""The share of a step within which an event is placed."""
+_BRACKETS, _BESIDE_ERROR = (1e-11, 1e-6), 1e-3
+"""An event is placed within a share of its step: so many times the step's error, within limits."""
 
 
 class Events:
@@ -60,6 +60,7 @@ class Events:
         holds: Mask,
         between: Between,
         inner: Sequence[Array],
+        error: Array,
     ) -> Members:
         """Return them with the events of a step, at whose end some conditions hold.
 
@@ -73,20 +74,21 @@ class Events:
             )
         for index in np.flatnonzero(np.isfinite(first).any(axis=1)).tolist():
             who = np.isfinite(first[index])
-            shares = self._located(index, between, np.where(who, first[index], 0))
+            shares = self._located(index, between, np.where(who, first[index], 0), error)
             members = self._noted(members, self._names[index], between(shares), who)
         return members
 
-    def _located(self, index: int, between: Between, high: Array) -> Array:
+    def _located(self, index: int, between: Between, high: Array, error: Array) -> Array:
         """Return a share at which the event has just begun to hold, by the Illinois method."""
         low, moved = np.zeros_like(high), np.zeros_like(high)
         at_low, at_high = (self._test(between(share))[1][index] for share in (low, high))
+        least = np.clip(_BESIDE_ERROR * error, *_BRACKETS)
         widths = [np.full_like(high, np.inf)] * 3
-        while (is_open := (width := high - low) > _BRACKET).any():
+        while (is_open := (width := high - low) > least).any():
             part = at_low / (at_low - at_high)
             is_sane = (part > 0) & (part < 1) & (2 * width < widths[-3])
             guess = low + width * np.where(is_sane, part, 0.5)
-            guess = np.where(is_open, guess.clip(low + _BRACKET / 2, high - _BRACKET / 2), high)
+            guess = np.where(is_open, guess.clip(low + least / 2, high - least / 2), high)
             holds, margin = (each[index] for each in self._test(between(guess)))
             falls, rises = is_open & holds, is_open & ~holds
             at_low = np.where(rises, margin, np.where(moved < 0, at_low / 2, at_low))

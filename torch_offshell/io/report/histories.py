@@ -33,7 +33,7 @@ def histories_figure(run: Run) -> Figure:
 
 def _spectra(axes: Axes, run: Run, name: str, member: int, steps: np.ndarray) -> ScalarMappable:
     power, colours = run.histories[name][member], Normalize(0, run.t[steps[-1]] or 1)
-    k = places(run, power.shape[1])[1]
+    k = places(run, power.shape[1])[1][member]
     for step in steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_CURVES).astype(int))]:
         axes.plot(k, power[step], ".-", color=colormaps["viridis"](colours(run.t[step])))
     axes.set(xlabel="k", ylabel=f"power of {name}", xscale="log")

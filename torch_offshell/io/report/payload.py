@@ -103,7 +103,7 @@ def _pictures(run: Run) -> list[dict[str, Any]]:
             for name, plane in pictures[member, step].items():
                 frame = {"t": float(run.t[step]), "shape": plane.shape, "values": _encode(plane)}
                 fields.setdefault(name, []).append(frame)
-        sides: list[list[Any]] = [["xyz"[axis], run.settings["box"][axis]] for axis in axes]
+        sides: list[list[Any]] = [["xyz"[axis], space_of(run, member).box[axis]] for axis in axes]
         if "extent" in run.settings and axes[0] == 0:
             sides[0].append(shown_nodes(nodes).tolist())
         films.append({"member": member, "sides": sides, "fields": fields})

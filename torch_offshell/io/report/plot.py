@@ -78,7 +78,7 @@ def _frames(run: Run, field: str, member: int) -> dict[float, np.ndarray]:
 
 
 def _animate(run: Run, field: str, member: int, target: Path) -> None:
-    frames, space = _frames(run, field, member), space_of(run)
+    frames, space = _frames(run, field, member), space_of(run, member)
     figure, writer = figures.new_figure(5.6, 4.4), PillowWriter(fps=4)
     low, high = min(map(np.min, frames.values())), max(map(np.max, frames.values()))
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,7 @@ class Request:
     """A file or folder, and the user's choices.
 
     `matter` holds arguments of `Matter`. `settled` names settings that the caller will set itself,
-    about which nothing need be assumed.
+    about which nothing need be assumed. `members` are those that will be used, by default all.
     """
 
     path: Path
@@ -25,6 +25,7 @@ class Request:
     axes: str | None = None
     matter: Mapping[str, Any] = field(default_factory=dict)
     settled: Collection[str] = ()
+    members: Collection[Any] = ()
 
     def refuse(self, *choices: str, because: str) -> None:
         """Refuse choices that mean nothing for this format."""

@@ -20,7 +20,13 @@ from torch_offshell.io.slices.matter import matter_in
 from torch_offshell.io.slices.periods import shifted
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.relativity.matter.matter import Matter
-from torch_offshell.relativity.slices.slice import Slice, arrays_of, space_of, unchecked_slice
+from torch_offshell.relativity.slices.slice import (
+    Slice,
+    arrays_of,
+    one_member,
+    space_of,
+    unchecked_slice,
+)
 
 _OF_FILES_OR_FOLDERS: tuple[Reader, ...] = (carpet.read, openpmd.read, arrays.read_aurel)
 _OF_FILES: tuple[Reader, ...] = (
@@ -41,20 +47,25 @@ def read_slice(
     axes: str | None = None,
     matter: Matter | None = None,
     device: str | torch.device = "auto",
+    member: int | None = None,
 ) -> Slice:
     """Read a slice file, or another code's output given as its folder or one of its files.
 
     `box` and `matter` replace the file's own. `iteration` is the last by default, and `level` picks
-    one level of a refined run. `axes`, such as "zyx", is the order of plain arrays' axes. What was
-    read and assumed goes to the logger `torch_offshell`, at the level INFO.
+    one level of a refined run. `axes`, such as "zyx", is the order of plain arrays' axes. `member`
+    picks one of an ensemble. What was read and assumed goes to
+    the logger `torch_offshell`, at the level INFO.
     """
     given: dict[str, Any] = {}
     if matter is not None:
         given = {"kappa": matter.kappa, "potential": matter.potential, "parameters": matter.values}
         given["scalars"] = matter.scalars
-    data, account = read(Request(Path(path), box, iteration, level, axes, given), device)
+    request = Request(
+        Path(path), box, iteration, level, axes, given, members=[member] * (member is not None)
+    )
+    data, account = read(request, device)
     logging.getLogger("torch_offshell").info("%s", in_words(path, account))
-    return data
+    return data if member is None else one_member(data, member)
 
 
 def read(request: Request, device: str | torch.device) -> tuple[Slice, Account]:
@@ -83,11 +94,24 @@ def _contents(request: Request) -> Contents:
     raise unsupported.refusal(request.path)
 
 
+def _shared_box(contents: Contents, request: Request) -> Any:
+    """A run whose box sweeps stores one for each member, but a `Slice` has only one."""
+    box = contents.arrays.get("box")
+    if box is None or np.ndim(box) != 2 or len(box) < 2 or np.size(box) == 3:
+        return box
+    used = box[np.isin(np.arange(len(box)), [*request.members])]
+    if len(boxes := np.unique(used if len(used) else box, axis=0)) > 1:
+        raise InputError(
+            "its members differ in their boxes. Choose one with --member, or in a run --slice."
+        )
+    return boxes[0]
+
+
 def _slice_of(contents: Contents, request: Request) -> Slice:
     require_format(np.asarray(contents.arrays.get("format", FORMAT)).tolist(), Path("it"))
     own = geometry(contents)
     matter, fields = matter_in(contents, request, own["g"].shape[-3:])
-    box = contents.arrays.get("box") if request.box is None else request.box
+    box = _shared_box(contents, request) if request.box is None else request.box
     if box is None:
         contents.assumed.append("The file has no box, so the period is 2π (--box).")
     if request.axes is None and not contents.states_axes:

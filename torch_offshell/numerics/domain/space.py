@@ -1,7 +1,7 @@
 """The kind of space and its size, whatever its number of nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,8 @@ from torch_offshell.errors import InputError, require_positive, unknown
 
 Shape = tuple[int, int, int]
 Box = tuple[float, float, float]
-KINDS = ("torus", "slab", "shell", "ball")
+SPHERICAL = ("shell", "ball")
+KINDS = ("torus", "slab", *SPHERICAL)
 USUAL_STRETCH = 6.0
 _MOST_STRETCH, _LEAST_NODES, _MOST_NODES = 20, 6, 512
 
@@ -35,6 +36,16 @@ def as_box(box: float | Sequence[float]) -> Box:
     for period in (x, y, z):
         require_positive("box", period)
     return x, y, z
+
+
+def names_in(box: Any) -> list[str]:
+    """Return the parameters' names among a study's sides of the box."""
+    return [*dict.fromkeys(side for side in box or () if isinstance(side, str))]
+
+
+def box_of(box: Any, values: Mapping[str, Any], member: int = 0) -> list[float]:
+    """Return a study's sides of the box, with one member's values in place of the names."""
+    return [float(values[side][member]) if isinstance(side, str) else side for side in box]
 
 
 @dataclass(frozen=True)
@@ -91,7 +102,7 @@ class Space:
     @property
     def is_spherical(self) -> bool:
         """Whether it is a shell or a ball."""
-        return self.kind in ("shell", "ball")
+        return self.kind in SPHERICAL
 
     def shape(self, n: int | Sequence[int]) -> Shape:
         """Read the numbers of nodes. In a shell or a ball one number counts those along x."""

@@ -29,7 +29,7 @@ _COMPILING_SECONDS = 2e-4
 def compiling(choice: str) -> Iterator[None]:
     """Compile the kernels that this block calls: `on`, `off`, or `auto` when that repays itself.
 
-    On the CPU the choice changes no bit. On a GPU only `on` compiles, with `torch.compile`.
+    On the CPU `auto` and `on` give the same bits. On a GPU only `on` compiles, by `torch.compile`.
     """
     token = _COMPILE.set(choice)
     try:
@@ -45,6 +45,9 @@ class _Program:
         self._trace, self._shared = trace(formula, counts), shared
         self._native: Callable[[int], None] | None = None
         self._is_printable, self._seconds = printing.is_printable(self._trace), 0.0
+        # The time at which it is compiled must change no bit.
+        has_root = printing.has_root(self._trace)
+        self._due = 0.0 if has_root else _COMPILING_SECONDS * len(self._trace.operations)
 
     @cached_property
     def _eager(self) -> Callable[..., list[Tensor]]:
@@ -73,8 +76,7 @@ class _Program:
     ) -> list[Tensor]:
         choice, first = _COMPILE.get(), arguments[0]
         if choice != "off" and first.is_cpu and self._is_printable:
-            is_due = self._seconds > _COMPILING_SECONDS * len(self._trace.operations)
-            builds = choice == "on" or is_due or is_recording()
+            builds = choice == "on" or self._seconds >= self._due or is_recording()
             if self._native is None and (builds or not self._seconds):
                 self._load(builds)
             if self._native and all(each.dtype is torch.float64 for each in arguments):

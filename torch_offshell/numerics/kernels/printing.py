@@ -130,10 +130,18 @@ def as_python(trace: Trace, arguments: int) -> Callable[..., list[Tensor]]:
 
 
 def is_printable(trace: Trace) -> bool:
-    """Whether C has every operation with PyTorch's bits, as it has not for exp or log."""
+    """Whether it has only arithmetic and square roots."""
     return all(
         name in (*_INFIX, "load", "neg", "abs", "sqrt")
         or (name == "pow" and isinstance(operands[1], float) and operands[1] in _EXACT_POWERS)
+        for name, operands in trace.operations.values()
+    )
+
+
+def has_root(trace: Trace) -> bool:
+    """Whether it takes a square root, whose last bit PyTorch may round otherwise than C."""
+    return any(
+        name == "sqrt" or (name == "pow" and operands[1] == 0.5)
         for name, operands in trace.operations.values()
     )
 

@@ -1,7 +1,8 @@
 """How to do one of PyTorch's operations again, into the same result and with the same bits.
 
 The tape takes those whose result IEEE 754 fixes: copies, arithmetic, comparisons, extrema and
-choices. PyTorch keeps the rest, such as sums, whose order is its own affair.
+choices. PyTorch keeps the rest: sums, whose order is its own affair, and even square roots, which
+it does not always round to the nearest.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,21 +19,7 @@ _CONSTANTS = (
     *("new_zeros", "zeros_like", "zero", "new_ones", "ones_like", "new_full"),
     *("scalar_tensor", "arange", "eye", "lift_fresh"),
 )
-_SAME = (
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "neg",
-    "abs",
-    "sqrt",
-    "maximum",
-    "minimum",
-    "eq",
-    "ne",
-    "lt",
-    "le",
-)
+_SAME = "add sub mul div neg abs maximum minimum eq ne lt le".split()
 _NAMES = dict(zip(_SAME, _SAME, strict=True)) | {"clamp_min": "maximum", "clamp_max": "minimum"}
 _REVERSED = {"rsub": "sub", "gt": "lt", "ge": "le"}
 _EXTREMA = {"amax": "maximum", "amin": "minimum"}

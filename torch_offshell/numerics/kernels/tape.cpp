@@ -59,15 +59,14 @@ extern "C" void run(const Word* at) {
       CASE(5, double, double, a / b)
       CASE(6, double, double, -a)
       CASE(7, double, double, __builtin_fabs(a))
-      CASE(8, double, double, __builtin_sqrt(a))
-      CASE(9, double, double, a < b || b != b ? b : a)
-      CASE(10, double, double, a > b || b != b ? b : a)
-      CASE(11, double, double, __builtin_fma(a, b, c))
-      CASE(12, double, bool, c ? a : b)
-      CASE(13, bool, double, a == b)
-      CASE(14, bool, double, a != b)
-      CASE(15, bool, double, a < b)
-      CASE(16, bool, double, a <= b)
+      CASE(8, double, double, a < b || b != b ? b : a)
+      CASE(9, double, double, a > b || b != b ? b : a)
+      CASE(10, double, double, __builtin_fma(a, b, c))
+      CASE(11, double, bool, c ? a : b)
+      CASE(12, bool, double, a == b)
+      CASE(13, bool, double, a != b)
+      CASE(14, bool, double, a < b)
+      CASE(15, bool, double, a <= b)
     }
   }
 }

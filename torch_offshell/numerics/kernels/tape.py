@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_offshell.numerics.kernels import compiler
 
-_NAMES = "call copy add sub mul div neg abs sqrt maximum minimum fma where eq ne lt le"
+_NAMES = "call copy add sub mul div neg abs maximum minimum fma where eq ne lt le"
 _CODES = {name: code for code, name in enumerate(_NAMES.split())}
 
 

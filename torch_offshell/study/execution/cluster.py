@@ -139,7 +139,7 @@ def open_cluster(study: Study) -> Iterator[OnCluster]:
 
 def _close(client: Any) -> None:
     with suppress(OSError, CancelledError):  # The scheduler may be gone.
-        client.close(timeout=_PATIENCE)
+        client.close(timeout=_PATIENCE if client.status == "running" else 1)
 
 
 def _local_cluster(study: Study, stack: ExitStack) -> Any:

@@ -75,13 +75,11 @@ class Runner:
             leg: Outcome | None
             with self.stop.allowed():
                 # Each further worker gets a spare job, so that none waits while files are written.
-                if waiting and under_way < 2 * self.executor.workers() - 1:
+                if waiting and under_way < 2 * (workers := self.executor.workers()) - 1:
                     _, chunk = heapq.heappop(waiting)
-                    is_idle = len(waiting) + under_way + 1 < self.executor.workers()
-                    if is_idle and self.plan.study.scheduler:  # Workers may have joined since.
-                        for part in self.state.split(chunk, -(-len(batches[chunk].indices) // 2))[
-                            1:
-                        ]:
+                    # Workers may have joined a cluster since the chunks were made.
+                    if self.plan.study.scheduler and len(waiting) + under_way + 1 < workers:
+                        for part in self.state.halve(chunk)[1:]:
                             heapq.heappush(waiting, (batches[part].step, part))
                     has_work = batches[chunk].step < 0 or len(batches[chunk].running)
                     leg = None if has_work else self._idle_leg(chunk)
@@ -112,7 +110,7 @@ class Runner:
                 f"Memory ran out, even for member {members[0]} alone. What was done is saved. "
                 "It needs more memory, or fewer workers."
             )
-        return self.state.split(chunk, -(-len(members) // 2))
+        return self.state.halve(chunk)
 
     def _idle_leg(self, chunk: int) -> Leg:
         """Return the next leg of a chunk whose members have all ended, which takes no work."""

@@ -9,7 +9,7 @@ from typing import Any
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.text import read_text
 from torch_offshell.numerics.formulas.tabulated import Spline
-from torch_offshell.study.settings.values import plain, to_number
+from torch_offshell.study.settings.values import cell_number, plain
 
 Row = tuple[int, list[str]]
 _FORMS = 'a file\'s name, { file = "…", x = "COLUMN", y = "COLUMN" } or { x = […], y = […] }'
@@ -36,13 +36,8 @@ def tabulated(name: str, given: Any) -> dict[str, list[float]]:
     return table
 
 
-def _number(cell: str) -> float | None:
-    """A comma that is left inside a cell is a decimal comma."""
-    return to_number(cell.replace(",", "."))
-
-
 def _value(where: str, cell: str) -> float:
-    if (value := _number(cell)) is None:
+    if (value := cell_number(cell)) is None:
         raise InputError(f"{where}: {cell!r} is not a finite number.")
     return value
 
@@ -56,7 +51,10 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return sum(_number(cell) is not None for cell in cells) > 1 and cells[0][:1] not in ("#", "%")
+    return sum(cell_number(cell) is not None for cell in cells) > 1 and cells[0][:1] not in (
+        "#",
+        "%",
+    )
 
 
 def _read(path: Path, x: object, y: object) -> list[tuple[float, float]]:
@@ -71,7 +69,7 @@ def _read(path: Path, x: object, y: object) -> list[tuple[float, float]]:
     start = next(index for index, (_, cells) in enumerate(rows) if _is_data(cells))
     above = [row for row in rows[:start] if re.search(r"\w", "".join(row[1]))]
     titles = _titles(lines[above[-1][0] - 1], above[-1][1]) if above else []
-    numeric = [i for i, cell in enumerate(rows[start][1]) if _number(cell) is not None]
+    numeric = [i for i, cell in enumerate(rows[start][1]) if cell_number(cell) is not None]
     if len(numeric) == 3 and titles[:1] == [""] and numeric[0] == 0:
         numeric = numeric[1:]  # The index that pandas and R write.
     if len(numeric) > 2 and None in (x, y):
@@ -84,7 +82,7 @@ def _read(path: Path, x: object, y: object) -> list[tuple[float, float]]:
         _column(path, own, titles, usual) for own, usual in zip((x, y), numeric, strict=False)
     ]
     last = above[-1][1] if above and delimiter != " " else []
-    has_number = any(_number(cell) is not None for i, cell in enumerate(last) if i in columns)
+    has_number = any(cell_number(cell) is not None for i, cell in enumerate(last) if i in columns)
     if has_number and len(last) > max(columns) and last[0][:1] not in ("#", "%"):
         start, above = start - 1, []  # It is no header, but a row that lacks a number.
     pairs = []

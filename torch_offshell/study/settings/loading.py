@@ -12,6 +12,7 @@ from torch_offshell.io.files import FORMAT, PathLike, require_format
 from torch_offshell.io.text import read_text
 from torch_offshell.spacetimes.spacetime import SPACETIMES
 from torch_offshell.study.bundled import bundled_studies
+from torch_offshell.study.settings.boxes import with_range_as_parameter
 from torch_offshell.study.settings.model import KEYS, LATER, Study, as_observables, validate
 from torch_offshell.study.settings.naming import require_right_tables
 from torch_offshell.study.settings.values import PARAMETERS, plain
@@ -32,7 +33,9 @@ def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
     for name in {*_TABLES} & {*LATER} & flags.keys():
         if name in (settings.get("parameters") or ()) and not isinstance(flags[name], dict):
             flags["parameters"] = flags.get("parameters", {}) | {name: flags.pop(name)}
-    settings, flags = _normalised(settings), _normalised(flags)
+    settings, flags = (with_range_as_parameter(_normalised(each)) for each in (settings, flags))
+    if settings.get("box") == "box" and "box" in flags:  # The flag replaces a sweep.
+        settings["parameters"].pop("box", None)
     for name in flags.keys() & settings["parameters"].keys() - ({*KEYS} - {*LATER}) - {*_TABLES}:
         flags["parameters"][name] = flags.pop(name)
     if "members" in flags or "sobol" in flags:  # These replace the file's ensemble.
@@ -43,9 +46,13 @@ def load(source: PathLike | None, overrides: Mapping[str, Any]) -> Study:
 
 
 def given_names(overrides: Mapping[str, Any]) -> set[str]:
-    """Return the names of the settings and parameters that some flags give."""
+    """Return the names of the settings and parameters that some flags give.
+
+    A parameter `box` is called `parameters.box`, to tell it from the setting.
+    """
     given = {key for key, value in overrides.items() if value is not None}
-    return given | {*(overrides.get("parameters") or ())}
+    own = overrides.get("parameters") or ()
+    return given | {"parameters.box" if name == "box" else name for name in own}
 
 
 def _normalised(settings: Mapping[str, Any]) -> dict[str, Any]:

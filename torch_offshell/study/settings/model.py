@@ -1,7 +1,7 @@
 """A study's settings: what each may be, and how they are written back."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar, cast
 
 import pydantic
@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.files import FORMAT
 from torch_offshell.names import TABLE
-from torch_offshell.numerics.domain.space import Space
+from torch_offshell.numerics.domain.space import SPHERICAL, Space, box_of, names_in
 from torch_offshell.numerics.formulas.tabulated import with_tables
 from torch_offshell.study.settings.functions import tabulated
 from torch_offshell.study.settings.values import (
@@ -71,7 +71,7 @@ def _joined(value: object) -> object:
     return ", ".join(map(str, value)) if isinstance(value, list) else value
 
 
-def as_observables(value: object) -> object:
+def as_observables(value: object) -> Any:
     """Read a list of built-in observables' names as a table of formulas."""
     names = _as_list(value) if isinstance(value, str | list) else None
     return {str(name): name for name in names} if isinstance(names, list) else value
@@ -85,6 +85,17 @@ Listed = BeforeValidator(_as_list)
 Points = Annotated[Count, Field(gt=0, le=MAX_AXIS_POINTS)]
 Auto = Annotated[Literal["auto"], BeforeValidator(_lower)]
 Formula = Annotated[str, BeforeValidator(_formula)]
+
+
+def _side(value: Any, as_number: Callable[[Any], Any]) -> Any:
+    is_name = (
+        isinstance(value, str) and value.isidentifier() and value.lower() not in ("inf", "nan")
+    )
+    return value if is_name else as_number(value)
+
+
+Side = Annotated[Positive, pydantic.WrapValidator(_side), pydantic.PlainSerializer(lambda x: x)]
+"""A length, or the name of the parameter that gives it."""
 
 
 class Study(pydantic.BaseModel):
@@ -112,7 +123,7 @@ class Study(pydantic.BaseModel):
     shift: Annotated[str, BeforeValidator(_joined)] | None = None
     n: Annotated[list[Points], Listed] | Auto | None = None
     max_n: Points | None = None
-    box: Annotated[list[Positive], Listed] | None = None
+    box: Annotated[list[Side], Listed] | None = None
     space: Annotated[str, BeforeValidator(_lower)] | None = None
     extent: Annotated[list[Number], Listed] | None = None
     stretch: NonNegative | None = None
@@ -165,9 +176,18 @@ class Study(pydantic.BaseModel):
         return self.n if isinstance(self.n, list) else None
 
     @property
-    def where(self) -> Space:
-        """The space of a resolved study."""
-        return Space.of(self.box, self.space, self.extent, self.stretch)
+    def box_parameters(self) -> list[str]:
+        """The parameters that give sides of the box."""
+        return names_in(self.box)
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether a resolved study's space is a shell or a ball."""
+        return self.space in SPHERICAL
+
+    def where(self, values: Mapping[str, Any]) -> Space:
+        """Return a resolved study's space, for the first member of those with these parameters."""
+        return Space.of(box_of(self.box, values), self.space, self.extent, self.stretch)
 
     def formula(self, text: Text) -> Text:
         """Return a formula, if there is one, with the tables that it calls."""

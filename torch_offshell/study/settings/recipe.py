@@ -22,13 +22,12 @@ HOST = torch.device("cpu")
 _TYPICAL_POINTS, _USUAL_MOST = 16, 64
 
 
-def nominal_shape(study: Study) -> Shape:
+def nominal_shape(study: Study, values: Members) -> Shape:
     """Return the study's grid, or if that is to be chosen a typical one."""
     if study.points:
         return as_shape(study.points)
-    own = grid_shape(
-        SPACETIMES.get(study.data, SPACETIMES["flat"]), None, study.direction, study.where
-    )
+    spacetime = SPACETIMES.get(study.data, SPACETIMES["flat"])
+    own = grid_shape(spacetime, None, study.direction, study.where(values))
     return as_shape([min(n, study.max_n or n, _TYPICAL_POINTS) for n in own])
 
 
@@ -44,14 +43,14 @@ def matter_of(study: Study, values: Members, device: torch.device = HOST) -> Mat
 
 
 def _histories(study: Study) -> Histories | None:
-    if study.spectra and study.where.kind != "torus":
+    if study.spectra and study.extent:
         raise InputError("spectra are sums over Fourier modes, so they need the space torus.")
     for name in (
         name for name in study.spectra if not name.isidentifier() or name in ("member", "t", "k")
     ):
         raise InputError(f"A spectrum cannot be called {name!r}. Give it another name.")
-    if study.where.is_spherical:
-        return Histories(nominal_shape(study)[0], {})
+    if study.is_spherical and study.points:
+        return Histories(study.points[0], {})
     fields = {
         k: as_formula(f"spectra.{k}", text) for k, text in study.formulas(study.spectra).items()
     }
@@ -62,7 +61,10 @@ def _histories(study: Study) -> Histories | None:
 def recipe_of(
     study: Study, method: str, values: Members, size: int, device: torch.device = HOST
 ) -> Recipe:
-    """Return the recipe of `size` members that have this method and these parameters."""
+    """Return the recipe of `size` members that have this method and these parameters.
+
+    The box is the first one's.
+    """
     matter, origin = matter_of(study, values, device), Origin((), ())
     if study.data in SPACETIMES:
         family = Family(SPACETIMES[study.data], matter.values, study.direction)
@@ -75,7 +77,7 @@ def recipe_of(
     return Recipe(
         size=size,
         dt=study.dt,
-        space=study.where,
+        space=study.where(values),
         device=device,
         scheme=study.scheme,
         accuracy=accuracy,

@@ -11,12 +11,14 @@ from torch_offshell.evolution.control.grids import accuracy_and_chooser
 from torch_offshell.evolution.control.schedule import default_dt
 from torch_offshell.evolution.formulas import FormulaShift
 from torch_offshell.names import meaning, taken
+from torch_offshell.numerics.domain.space import names_in
 from torch_offshell.numerics.formulas.formula import Formula
 from torch_offshell.relativity.gauges.gauge import SHIFTS, SLICINGS
 from torch_offshell.relativity.laws import LAWS, default_law
 from torch_offshell.relativity.matter.matter import KINDS, implied_parameters
 from torch_offshell.relativity.methods.method import METHODS
 from torch_offshell.spacetimes.formulas import RANDOM, parse_all
+from torch_offshell.study.settings.boxes import chosen_box, require_sweepable
 from torch_offshell.study.settings.members import sobol_table
 from torch_offshell.study.settings.model import Study
 from torch_offshell.study.settings.naming import review_names, unused
@@ -43,11 +45,18 @@ def resolve(study: Study, source: Source, flags: Collection[str]) -> Study:
         study = study.model_copy(
             update={"initial": {"rho": "1", **study.initial}}
         )  # It is replaced.
-    study = study.model_copy(update=_settings(study, source))
+    given_study, study = study, study.model_copy(update=_settings(study, source))
     formulas, of_data = _formulas(study), source.parameter_defaults()
     used = {name for formula in formulas for name in formula.names}
     own = {*study.parameters, *_defaults(study, of_data), *used}
-    table, lists = _table_and_lists(study, flags, own - {*PARAMETERS})
+    table, lists = _table_and_lists(
+        study, flags, (own | {"box", *study.box_parameters}) - {*PARAMETERS}
+    )
+    if box := chosen_box(given_study, {*lists, *table}, used, flags):
+        sides = box * (3 // len(box)) if names_in(box) else study.box
+        study = study.model_copy(update={"box": sides})
+    require_sweepable(study, lists | table, source.spacetime is None)
+    used |= {*study.box_parameters}
     if study.law is None:
         law, of_law = _law(study, source, {*lists, *table, *of_data}, used)
         study, lists = (
@@ -92,7 +101,12 @@ def warn_of_unused(study: Study, source: Source) -> None:
     """Name each parameter of a resolved study that nothing reads."""
     used = {name for formula in _formulas(study) for name in formula.names}
     numeric = (name for name, column in study.table.items() if not isinstance(column[0], str))
-    known = {*used, *PARAMETERS, *_defaults(study, source.parameter_defaults())}
+    known = {
+        *used,
+        *study.box_parameters,
+        *PARAMETERS,
+        *_defaults(study, source.parameter_defaults()),
+    }
     for name in (name for name in (*study.parameters, *numeric) if name not in known):
         logging.getLogger("torch_offshell").warning("%s", unused(name))
 

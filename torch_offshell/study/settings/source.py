@@ -15,7 +15,7 @@ from torch_offshell.io.slices.account import Account, in_words
 from torch_offshell.io.slices.contents import Request
 from torch_offshell.io.slices.reading import read
 from torch_offshell.numerics.domain.domain import Domain
-from torch_offshell.numerics.domain.space import Shape, Space, as_box
+from torch_offshell.numerics.domain.space import Shape, Space, as_box, box_of
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.slices.origin import Origin
 from torch_offshell.relativity.slices.slice import (
@@ -41,6 +41,8 @@ class Source:
         self._study, self._name = study, SPACETIMES.find(study.data)
         self.spacetime = SPACETIMES[self._name] if self._name else None
         self.account: Account | None = None
+        # Nothing that is decided here depends on the length of a side that sweeps.
+        self._box = study.box and box_of(study.box, dict.fromkeys(study.box_parameters, (1,)))
 
     @cached_property
     def _file(self) -> Slice:
@@ -49,8 +51,12 @@ class Source:
             raise unknown("data", study.data, SPACETIMES)
         matter = {"kappa": study.kappa} if study.kappa else {}
         settled = {*study.parameters, *study.table, *["potential"] * bool(study.potential)}
-        box = None if study.box is None else as_box(study.box)
-        request = Request(path, box, study.iteration, study.level, study.axes, matter, settled)
+        box = None if self._box is None else as_box(self._box)
+        slices = study.table.get("slice") or study.parameters.get("slice")
+        members = slices if isinstance(slices, list) else ()
+        request = Request(
+            path, box, study.iteration, study.level, study.axes, matter, settled, members
+        )
         data, self.account = read(request, "cpu")
         logging.getLogger("torch_offshell").info("%s", in_words(path, self.account))
         for warning in periodicity_warnings(data):
@@ -90,7 +96,7 @@ class Source:
                     )
                 ]
             space, direction = placed(
-                spacetime, study.box, study.space, extent, study.stretch, study.direction
+                spacetime, self._box, study.space, extent, study.stretch, study.direction
             )
             shape = grid_shape(spacetime, study.points, direction, space)
             own = {

@@ -10,7 +10,12 @@ from torch_offshell.errors import InputError, unknown
 from torch_offshell.io.tables import unescape
 from torch_offshell.io.text import read_text
 from torch_offshell.names import names as built_in
-from torch_offshell.study.settings.values import PARAMETERS, plain, require_member_count, to_number
+from torch_offshell.study.settings.values import (
+    PARAMETERS,
+    cell_number,
+    plain,
+    require_member_count,
+)
 
 Table = dict[str, list[float] | list[str]]
 Row = tuple[int, list[str]]
@@ -42,11 +47,6 @@ class _Names:
     def get(self, title: str) -> str | None:
         """Return the name that a title stands for. An exact match comes first."""
         return title.strip() if title.strip() in self.parameters else self.by_key.get(_key(title))
-
-
-def _number(cell: str) -> float | None:
-    """A comma that is left inside a cell is a decimal comma."""
-    return to_number(cell.replace(",", "."))
 
 
 def read_table(path: Path, own: Collection[str] = ()) -> Table:
@@ -96,7 +96,7 @@ def _data_rows(rows: Iterator[Row], titles: list[str], names: _Names) -> Iterato
     """Skip comments and repeats of the header. A label that begins with # is no comment."""
     numeric = [i for i, title in enumerate(titles) if names.get(title) in names.parameters]
     for number, cells in rows:
-        is_data = any(_number(cells[i]) is not None for i in numeric if i < len(cells))
+        is_data = any(cell_number(cells[i]) is not None for i in numeric if i < len(cells))
         marked = cells[0].lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(cells[0])
         if not (marked and (0 in numeric or not is_data)) and cells != titles:
             yield number, cells
@@ -115,7 +115,7 @@ def _find_header(text: str, path: Path, names: _Names) -> tuple[str, int]:
             except (csv.Error, StopIteration):
                 continue
             known = [i for i, title in enumerate(titles) if names.get(title)]
-            has_numbers = any(_number(below[i]) is not None for i in known if i < len(below))
+            has_numbers = any(cell_number(below[i]) is not None for i in known if i < len(below))
             if number == line and known:
                 score = has_numbers, len(known), len(below) == len(titles), line
                 candidates.append((score, delimiter))
@@ -135,7 +135,7 @@ def _columns(path: Path, titles: list[str], body: list[Row], names: _Names) -> T
     for index, title in enumerate(titles[: titles.index("reason")] if from_a_run else titles):
         cells = [(number, row[index].strip()) for number, row in body]
         filled = [cell for _, cell in cells if cell]
-        numeric = 2 * sum(_number(cell) is not None for cell in filled) > len(filled)
+        numeric = 2 * sum(cell_number(cell) is not None for cell in filled) > len(filled)
         is_index = _INDEX.fullmatch(_key(title)) and (not filled or all(map(str.isdigit, filled)))
         if is_index or (from_a_run and title in RESULT_COLUMNS):
             continue
@@ -152,7 +152,7 @@ def _columns(path: Path, titles: list[str], body: list[Row], names: _Names) -> T
 
 
 def _cell_value(path: Path, row: int, column: str, cell: str) -> float:
-    value = _number(cell)
+    value = cell_number(cell)
     if value is None:
         fault = f"{cell!r} is not a finite number" if cell else "the cell is empty"
         raise InputError(f"{path}, row {row}, column {column}: {fault}.")

@@ -56,6 +56,11 @@ def to_number(value: object) -> float | None:
     return None if math.isnan(value) else float(value)
 
 
+def cell_number(cell: str) -> float | None:
+    """Return the number in a table's cell. A comma that is left inside one is a decimal comma."""
+    return to_number(cell.replace(",", "."))
+
+
 def require_member_count(count: float, cause: str) -> None:
     """Refuse an ensemble past the limit."""
     if count > MAX_MEMBERS:

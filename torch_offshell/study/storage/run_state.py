@@ -68,6 +68,10 @@ class RunState:
                 self.before_last[number] = earlier.part(places)
         return numbers
 
+    def halve(self, chunk: int) -> list[int]:
+        """Split a chunk in two, unless it has only one member."""
+        return self.split(chunk, -(-len(self.batches[chunk].indices) // 2))
+
     def add_spectra(self, batch: Batch, spectra: Table) -> None:
         """Replace the spectra of a batch's members."""
         for name, rows in spectra.items():

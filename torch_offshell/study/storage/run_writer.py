@@ -23,8 +23,7 @@ from torch_offshell.io.fields import Ensemble, write_fields, write_snapshot
 from torch_offshell.io.files import FORMAT, write_text
 from torch_offshell.io.histories import gathered, write_histories
 from torch_offshell.io.pictures import write_pictures
-from torch_offshell.io.report.page import write_report
-from torch_offshell.io.results import Run, circumstances, outcomes
+from torch_offshell.io.results import Run, boxes, circumstances, outcomes
 from torch_offshell.io.slices.account import Account
 from torch_offshell.io.tensorboard import Boards, spread
 from torch_offshell.relativity.parts import FINISHED, RUNNING
@@ -36,7 +35,7 @@ _PICTURED_MEMBERS = 4
 
 
 class RunWriter:
-    """Writes all of a run's files but `study.toml` and the checkpoints."""
+    """Writes all of a run's files but `study.toml`, the checkpoints and the report."""
 
     def __init__(
         self, folder: Path, plan: Plan, state: RunState, device_name: str, account: Account | None
@@ -96,7 +95,7 @@ class RunWriter:
             self._enveloped = complete
 
     def write_members(self) -> None:
-        """Write `members.csv`, `spectra.csv` and `pictures.npz` as things stand."""
+        """Write the tables of members, events and spectra, and the pictures, as things stand."""
         count = self._plan.count
         status, reason = np.empty(count, dtype=object), np.empty(count, dtype=object)
         t_final = np.empty(count)
@@ -123,7 +122,12 @@ class RunWriter:
 
     def _ensemble(self) -> Ensemble:
         batches = self._state.batches
-        return Ensemble(batches, self._plan.driver.stepper(common_shape(batches)).system)
+        shape, plan = common_shape(batches), self._plan
+        return Ensemble(
+            batches,
+            lambda batch: plan.driver_of(batch.indices).stepper(shape).system,
+            boxes(self._run),
+        )
 
     def write_snapshot(self, step: int) -> None:
         """Write the slices of a report time that every chunk has just reached."""
@@ -136,7 +140,6 @@ class RunWriter:
         self._write(tables.write_norms)
         self.write_members()
         self._boards.add_outcomes()
-        write_report(self._run)
         return self._run
 
 
