@@ -53,6 +53,7 @@ CHECKS = [
     black_holes.lasting_hole,
     black_holes.infall,
     black_holes.dust_ball,
+    black_holes.ball_defaults,
     black_holes.primordial,
     black_holes.against_w,
     black_holes.choptuik,

@@ -108,8 +108,7 @@ def primordial(method: str = "free", widths: str = "100,1000") -> Iterator[str]:
     """The threshold of ζ = μ exp(-r² / r_m²) in radiation."""
     yield header("Method", "r_m", "Threshold", "Error", "Verdict")
     for r_m in map(float, widths.split(",")):
-        until = f"horizon_mass > 0 or (t > {r_m**2 / 2} and max(compaction) < 0.4)"
-        own = {"r_m": r_m, "extent": 12 * r_m, "t_end": 100 * r_m**2, "until": until}
+        own = {"r_m": r_m, "extent": 12 * r_m, "t_end": 100 * r_m**2}
         question = {"over": "mu=0.78:0.81", "width": 5e-4, "method": method}
         found = _found("primordial", "primordial-black-holes", **own, **question)
         value, error = found["threshold"][0], float(found["error"][0])
@@ -117,34 +116,64 @@ def primordial(method: str = "free", widths: str = "100,1000") -> Iterator[str]:
         expect(abs(value - 0.7958) < error < 1e-3, "radiation's threshold is 0.7958")
 
 
-def against_w() -> Iterator[str]:
-    """The threshold against the fluid's stiffness, for a profile 10 Hubble radii wide.
+def ball_defaults() -> Iterator[str]:
+    """Which members next to both thresholds disperse (0), collapse (1) or fail first (?)."""
 
-    A lump has dispersed once the Hubble radius has passed it and its compaction has halved.
-    """
-    until = (
-        "horizon_mass > 0 or (-mean_K * at(areal_radius, r_m) < 3 and peak < mu * (1 - mu / 3) / 2)"
-    )
-    own = {"w": "0.1:0.5:5", "r_m": 10, "extent": 120, "t_end": 3e4, "until": until}
-    found = _found("against-w", "primordial-black-holes", over="mu=0.4:0.95", width=0.01, **own)
+    def outcomes(bundled: str, **settings: Any) -> tuple[str, int]:
+        run = study("ball-defaults", bundled, **settings)
+        signs = np.where(run.members["horizon_mass"] > 0, "1", "0")
+        text = "".join(np.where(run.members["status"] == "finished", signs, "?"))
+        return f"`{text}`", text.count("?")
+
+    radiation = {"mu": "0.7885:0.8025:8", "n": 24}
+    yield header("Method", "Stretch", "Radiation on 24 nodes", "Scalar on 48")
+    failures = {}
+    for method, stretch in [*(("free", s) for s in (4, 5, 6, 7, 8)), ("projected", 6)]:
+        own = {"method": method, "stretch": stretch}
+        texts, counts = zip(
+            outcomes("primordial-black-holes", **radiation, **own),
+            outcomes("critical-collapse", height="0.3030:0.3037:8", **own),
+            strict=True,
+        )
+        failures[method, stretch] = sum(counts)
+        yield row(f"`{method}`", stretch, *texts)
+    expect(failures["free", 6] == min(failures.values()), "the ball's defaults fail least")
+
+
+def against_w() -> Iterator[str]:
+    """The threshold against the fluid's stiffness, for a profile 10 Hubble radii wide."""
+    own = {"w": "0.1:0.5:5", "r_m": 10, "extent": 120, "t_end": 1e5}
+    found = _found("against-w", "primordial-black-holes", over="mu=0.35:0.99", width=2e-3, **own)
     yield header("w", "Threshold", "Error", "Verdict")
     for w, value, error, verdict in zip(
         *(found[k].tolist() for k in ("w", "threshold", "error", "verdict")), strict=True
     ):
-        yield row(f"{w:.1f}", f"{value:.3f}", error, verdict)
+        yield row(f"{w:.1f}", f"{value:.4f}", error, verdict)
     expect((np.diff(found["threshold"]) > 0).all(), "a stiffer fluid needs a stronger lump")
 
 
 def choptuik() -> Iterator[str]:
-    """The scalar's threshold, and the exponent of the largest curvature below it."""
+    """The scalar's threshold, and the exponent of the largest curvature below it.
+
+    That curvature wiggles about its power law, so the fit covers two whole periods of the wiggle.
+    """
     found = _found("choptuik", "critical-collapse", over="height=0.3032:0.3035", width=5e-6)
     value, error = found["threshold"][0], found["error"][0]
-    yield f"The threshold is {value:.7f} ± {error:.0e}: {found['verdict'][0]}."
+    yield f"On 48 nodes the threshold is {value:.7f} ± {error:.0e}: {found['verdict'][0]}."
     expect(abs(value - 0.30335) < 5e-6, "the scalar's threshold is 0.30335")
-    distances = np.geomspace(2e-2, 1e-4, 12)
+    fine = {"n": 96, "stretch": 7}
+    found = _found("fine", "critical-collapse", over="height=0.30334:0.30336", width=5e-7, **fine)
+    value, error = found["threshold"][0], found["error"][0]
+    yield f"On 96 it is {value:.8f} ± {error:.0e}: {found['verdict'][0]}."
+    distances = np.geomspace(2e-2, 2e-6, 17)
     run = study(
         "scaling", "critical-collapse", height=(value - distances).tolist(), dt=0.005,
-        observe={"curvature": "abs(at(phi_dot, 0))^2"},
+        observe={"curvature": "at(phi_dot, 0)^2"}, **fine,
     )  # fmt: skip
-    slope = np.polyfit(np.log(distances), np.log(np.nanmax(run.norms["curvature"], axis=1)), 1)[0]
-    yield f"The largest curvature at the centre gives the exponent {-slope / 2:.3f}."
+    logs = np.log(distances), np.log(np.nanmax(run.norms["curvature"], axis=1))
+    whole, outer, inner = (-np.polyfit(logs[0][p], logs[1][p], 1)[0] / 2 for p in np.s_[:, :9, 8:])
+    yield (
+        f"The largest curvature at the centre gives the exponent {whole:.3f}. The outer half of "
+        f"the range gives {outer:.3f}, and the inner half {inner:.3f}."
+    )
+    expect(abs(whole - 0.374) < 0.02, "the exponent is Choptuik's")

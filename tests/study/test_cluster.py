@@ -51,7 +51,12 @@ def test_a_worker_that_joins_late_gets_work_and_keeps_its_freed_memory(monkeypat
         cluster.wait_for_workers(2)
 
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "scheduler_kwargs": quiet}
+    options = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "scheduler_kwargs": quiet,
+    }
     with (
         monkeypatch.context() as patch,
         LocalCluster(n_workers=1, processes=False, **options) as cluster,

@@ -215,7 +215,8 @@ class Leg:
         outcome = stepper.method.step(first, interval, guesses)
         del first
         self._steps_taken += 1
-        of_law = self._health.law_step_rate if self._steps_taken % _PROBE_INTERVAL else None
+        probes = stepper.method.imposes_law and self._steps_taken % _PROBE_INTERVAL == 0
+        of_law = None if probes else self._health.law_step_rate
         lands = (stepper.times[stepper.times.searchsorted(interval.end)] == interval.end).any()
         found = stepper.monitor.after_step(outcome, of_law, before.removed if lands else None)
         attempt = Attempt(before, start, interval.size, self._health, found.health, outcome)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_offshell.names import TABLE
-from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.walled import Sphere
 from torch_offshell.observables.observable import OBSERVABLES, Measure, Observable, Probe
 
@@ -58,9 +57,7 @@ def _finer(domain: Sphere) -> tuple[Tensor, Tensor, Tensor]:
     """Return the matrices to a finer axis for even and odd fields, and each place's node inside."""
     with torch.inference_mode(False):
         places = domain.x.finer(_FINER)
-        inside = (
-            torch.searchsorted(domain.x.nodes, to_device(places, domain.x.nodes), right=True) - 1
-        )
+        inside = torch.searchsorted(domain.x.nodes, places, right=True) - 1
         return (
             domain.x.interpolation(places).T,
             domain.odd_x.interpolation(places).T,

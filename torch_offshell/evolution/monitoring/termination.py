@@ -44,8 +44,10 @@ class Review:
         # An expansion lowers every term of the constraints, and what a violation may be with them.
         shrinking = (before.curvature + before.k_squared) / (first.curvature + first.k_squared)
         self.first_violation = first.violation * np.fmin(shrinking, 1)
-        self.too_stiff = ~(before.law_step_rate * dt <= MAX_LAW_SUBSTEPS)
-        self.endless = first.step_rate * dt > MAX_STEPS
+        # An expansion lengthens the steps, so they are counted in one e-fold if that is sooner.
+        span = 1 / np.fmax(1 / dt, -before.contraction / 3)
+        self.too_stiff = ~(before.law_step_rate * span <= MAX_LAW_SUBSTEPS)
+        self.endless = np.fmin(first.step_rate, before.step_rate) * span > MAX_STEPS
         self.not_finite = ~np.isfinite(after.violation + after.step_rate)
         self.out_of_range = (before.greatest_det > _WIDEST_DET) | (
             before.least_det < 1 / _WIDEST_DET

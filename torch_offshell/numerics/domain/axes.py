@@ -7,8 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array, to_device
-
 DENSE_LIMIT = 128
 """The longest axis on which a dense matrix is used in place of the FFT."""
 
@@ -61,7 +59,7 @@ class Axis(ABC):
         """Return rows (mode, 2, node), whose products with a line give its r.m.s. in each mode."""
 
     @abstractmethod
-    def interpolation(self, places: Array) -> Tensor:
+    def interpolation(self, places: Tensor) -> Tensor:
         """Return the rows (..., node) that give the interpolant at these coordinates."""
 
 
@@ -104,11 +102,11 @@ class FourierAxis(Axis):
         phases = modes[:, None] * self.arange(self.count) * (2 * math.pi / self.count)
         return torch.stack([phases.cos(), phases.sin()], dim=1) * (math.sqrt(2) / self.count)
 
-    def interpolation(self, places: Array) -> Tensor:
+    def interpolation(self, places: Tensor) -> Tensor:
         """The Nyquist mode counts as a cosine."""
         modes = self.arange(self.count // 2 + 1)
         weights = (1 + ((2 * modes) % self.count > 0)).to(modes) / self.count
-        distances = to_device(places, modes)[..., None] - self.nodes
+        distances = places[..., None] - self.nodes
         return ((distances[..., None] * modes * (2 * math.pi / self.length)).cos() * weights).sum(
             -1
         )

@@ -21,7 +21,7 @@ _EXCISED = 3.0
 _LAYER = 0.9
 
 
-def _mappings(space: Space) -> tuple[Mapping, Mapping, Mapping]:
+def _mappings(space: Space) -> tuple[Mapping, Mapping, Callable[[Tensor], Tensor]]:
     """Return x(ξ), its slope and its inverse: linear, uniform in ln r, or a sinh."""
     assert space.extent, "It has walls."
     (low, high), s = space.extent, space.stretch or 1e-8
@@ -30,7 +30,7 @@ def _mappings(space: Space) -> tuple[Mapping, Mapping, Mapping]:
         return (
             lambda u: size * np.sinh(s * u),
             lambda u: size * s * np.cosh(s * u),
-            lambda x: np.arcsinh(x / size) / s,
+            lambda x: (x / size).asinh() / s,
         )
     if space.kind == "shell":
         half = math.log(high / low) / 2
@@ -38,7 +38,7 @@ def _mappings(space: Space) -> tuple[Mapping, Mapping, Mapping]:
         def radius(u: Array) -> Array:
             return low * np.exp(half * (1 + u))
 
-        return radius, lambda u: half * radius(u), lambda x: np.log(x / low) / half - 1
+        return radius, lambda u: half * radius(u), lambda x: (x / low).log() / half - 1
     half = (high - low) / 2
     return lambda u: low + half * (1 + u), lambda u: half + 0 * u, lambda x: (x - low) / half - 1
 
@@ -144,15 +144,18 @@ class ChebyshevAxis(Axis):
         rows = self._tensor(self._to_modes)[modes.long()] * math.sqrt(0.5)
         return torch.stack([rows, 0 * rows], dim=1)
 
-    def interpolation(self, places: Array) -> Tensor:
+    def interpolation(self, places: Tensor) -> Tensor:
         """Return the rows (..., node) that give the interpolant at these coordinates, or NaN."""
-        with np.errstate(all="ignore"):
-            xi = self._inverse(places)
-        rows = self._polynomials(xi) @ self._to_modes
-        return self._tensor(np.where((np.abs(xi) < 1 + 1e-12)[..., None], rows, np.nan))
+        xi, (degrees, to_modes) = self._inverse(places)[..., None], self._on_device
+        polynomials = (xi.clamp(-1, 1).acos() * degrees).cos()
+        return (polynomials @ to_modes).where(xi.abs() < 1 + 1e-12, torch.nan)
 
-    def finer(self, times: int) -> Array:
+    @cached_property
+    def _on_device(self) -> tuple[Tensor, Tensor]:
+        return self._tensor(self._degrees.astype(float)), self._tensor(self._to_modes)
+
+    def finer(self, times: int) -> Tensor:
         """Return the nodes of an axis with so many times the spacings."""
         count = times * (len(self._all) - 1) + 1
         xi = -np.cos(np.pi * np.arange(count) / (count - 1))
-        return self._x(xi[xi >= self._xi[0] - 1e-15])
+        return self._tensor(self._x(xi[xi >= self._xi[0] - 1e-15]))

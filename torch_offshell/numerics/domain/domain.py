@@ -8,7 +8,6 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.axes import DENSE_LIMIT, Axis, FourierAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
 from torch_offshell.numerics.domain.native import lines
@@ -84,9 +83,10 @@ class Domain:
         """Return one derivative of a field of which it is not known what it is a component of."""
         return self.gradient(field, centred=True)[axis]
 
-    def at(self, field: Tensor, places: Sequence[Array]) -> Tensor:
+    def at(self, field: Tensor, places: Sequence[Tensor]) -> Tensor:
         """Return the interpolant of (..., member, nx, ny, nz) at (x, y, z), each (member or 1,)."""
-        for index, (axis, place) in enumerate(zip(self.axes, places, strict=True)):
+        for index in self.varying:
+            axis, place = self.axes[index], places[index]
             rows = axis.interpolation(place).view(len(place), *along_axis(axis.nodes, index).shape)
             field = (field * rows).sum(index - 3, keepdim=True)
         return field

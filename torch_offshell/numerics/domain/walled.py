@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.axes import Axis
 from torch_offshell.numerics.domain.chebyshev import ChebyshevAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
@@ -88,7 +87,7 @@ class Sphere(Slab):
     @cached_property
     def _centre(self) -> tuple[Tensor, Tensor]:
         """The row that gives a field's value at r = 0, and the least field that has the value 1."""
-        centre = along_axis(self.x.interpolation(0 * self.x.finer(1)[:1])[0], 0)
+        centre = along_axis(self.x.interpolation(self.arange(0, 1))[0], 0)
         return centre, centre / self.volumes / (centre.square() / self.volumes).sum()
 
     def regular(self, tensors: Tensor) -> Tensor:
@@ -104,13 +103,15 @@ class Sphere(Slab):
             xx, across = xx - 2 * third, across + third
         return torch.stack([xx, xy, xz, across, yz, across], dim=1).flatten(0, 1)
 
+    @cached_property
+    def _top_modes(self) -> list[Tensor]:
+        top = self.arange(self.shape[0] // 2, self.shape[0])
+        return [axis.analysis(top)[:, 0].T for axis in (self.x, self.odd_x)]
+
     def is_odd(self, field: Tensor) -> Tensor:
         """Whether a field's modes fall off faster as an odd function than as an even one."""
-        top = self.arange(self.shape[0] // 2, self.shape[0])
-        even, odd = (
-            torch.linalg.vector_norm(field.detach()[..., 0, 0] @ axis.analysis(top)[:, 0].T, dim=-1)
-            for axis in (self.x, self.odd_x)
-        )
+        lines = field.detach()[..., 0, 0]
+        even, odd = (torch.linalg.vector_norm(lines @ top, dim=-1) for top in self._top_modes)
         return (odd < even)[..., None, None, None]
 
     def partial(self, field: Tensor, axis: int) -> Tensor:
@@ -120,7 +121,7 @@ class Sphere(Slab):
         odd = self.odd_x.derivative(field[..., 0, 0])[..., None, None]
         return torch.where(self.is_odd(field), odd, self.gradient(field, centred=True)[0])
 
-    def at(self, field: Tensor, places: Sequence[Array]) -> Tensor:
+    def at(self, field: Tensor, places: Sequence[Tensor]) -> Tensor:
         """Only the radius counts."""
         even, odd = (
             (field * axis.interpolation(places[0])[..., None, None]).sum(-3, keepdim=True)

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import SPACE, Domain, safe_root
 from torch_offshell.numerics.domain.spectra import power_spectrum
@@ -68,10 +66,11 @@ def spatial_functions(band: Band, mean: Callable[[Tensor], Tensor]) -> dict[str,
         return spectrum[..., int(shell), None, None, None]
 
     def at(value: Scalar, *place: Scalar) -> Tensor:
-        numbers = [np.atleast_1d(to_host(x).ravel() if isinstance(x, Tensor) else x) for x in place]
         if any(isinstance(x, Tensor) and x.shape[-3:].numel() > 1 for x in place):
             raise ArgumentError("a coordinate must be one number for each member.")
-        return domain.at(field(value), [*numbers, np.zeros(1), np.zeros(1)][:3])
+        like = domain.coordinates[0]
+        numbers = (x if isinstance(x, Tensor) else like.new_full((), x) for x in (*place, 0, 0)[:3])
+        return domain.at(field(value), [x.flatten() for x in numbers])
 
     return {
         "at": Function(at, 2, 4, when_not_finite="the point lies outside the space."),

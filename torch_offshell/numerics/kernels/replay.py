@@ -18,7 +18,7 @@ from torch_offshell.numerics.kernels.tape import joined
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_WORTH_RECORDING = 12
+_WORTH_RECORDING = 6
 """Recording a function costs as much as this many calls. They also fill its caches."""
 _MOST_RECORDINGS = 32
 

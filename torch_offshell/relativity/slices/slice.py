@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_offshell.errors import InputError, unknown
-from torch_offshell.numerics.device import to_device, to_host
+from torch_offshell.numerics.device import to_device
 from torch_offshell.numerics.domain.chebyshev import ChebyshevAxis
 from torch_offshell.numerics.domain.fourier_band import band_of
 from torch_offshell.numerics.domain.space import Box, Shape, Space, as_shape
@@ -130,7 +130,7 @@ def resampled(state: State, space: Space, n: int | Sequence[int]) -> State:
     """Return a state on another grid."""
     packed, shape = state.packed, space.shape(n)
     if space.extent and shape[0] != packed.shape[2]:
-        nodes = to_host(ChebyshevAxis(shape[0], space, packed.device).nodes)
+        nodes = ChebyshevAxis(shape[0], space, packed.device).nodes
         even, odd = (
             packed.movedim(2, -1)
             @ ChebyshevAxis(packed.shape[2], space, packed.device, parity).interpolation(nodes).T

@@ -1,6 +1,5 @@
 """Refusing data for a shell or a ball that is not spherical, or not regular at the centre."""
 
-import numpy as np
 import torch
 
 from torch_offshell.errors import InputError
@@ -48,7 +47,7 @@ def require_spherical(state: State, domain: Domain) -> None:
             )
         if is_tensor and name.endswith("xx"):
             difference = values - parts[name[:-2] + "yy"]
-            at_centre = (difference @ domain.x.interpolation(np.zeros(1))[0]).abs()
+            at_centre = (difference @ domain.x.interpolation(domain.arange(0, 1))[0]).abs()
             if (at_centre > _REGULAR * difference.abs().amax(1) + _EQUAL * size).any():
                 raise InputError(
                     f"The data is not regular at the centre: {name} must equal "
