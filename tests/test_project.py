@@ -42,10 +42,15 @@ def test_the_readmes_law_is_followed():
     assert (result.l2_h[:, -1] / result.l2_h[:, 0]).tolist() == pytest.approx(wanted, rel=1e-3)
 
 
-def test_the_readmes_commands_run(cli):
-    Path("study.toml").write_text(blocks("README.md", "toml")[0])
-    lines = blocks("README.md", "sh")[1].splitlines()
+def test_the_tutorials_own_problem_runs(cli):
+    Path("wave.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
+    lines = "".join(blocks("docs/tutorial.md", "sh")[2:5]).splitlines()
     assert [cli(*shlex.split(line)[1:])[::2] for line in lines] == [(0, "")] * 4
+
+
+def test_the_black_hole_pages_study_is_the_bundled_one():
+    Path("study.toml").write_text(blocks("docs/black-holes.md", "toml")[0])
+    assert load("study.toml", {}) == load("primordial-black-holes", {})
 
 
 def test_the_cosmology_pages_study_is_the_bundled_one():
@@ -59,8 +64,8 @@ def test_the_api_pages_examples_hold():
 
 
 def test_the_study_pages_file_and_table_are_valid():
-    for language in ("toml", "csv"):
-        Path(f"example.{language}").write_text(blocks("docs/studies.md", language)[0])
+    for page, language in (("studies", "toml"), ("sweeps", "csv")):
+        Path(f"example.{language}").write_text(blocks(f"docs/{page}.md", language)[0])
     assert load("example.toml", {}).parameters["eps1"] == [0.005, 0.01, 0.015, 0.02]
     assert read_table(Path("example.csv"))["label"] == ["reference", "expanding"]
 
@@ -81,8 +86,10 @@ def test_every_public_name_and_setting_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        assert (target := page.parent / (file or page.name)).exists()
+        titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
 def upward_imports(package):

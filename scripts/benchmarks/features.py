@@ -3,12 +3,16 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from baseline_ball import Ball
 from validation.common import header, row
 
 import torch_offshell as offshell
 from torch_offshell.evolution.evolve import Evolution
+from torch_offshell.study.bundled import bundled_studies
 
 from .common import flags, in_child, seconds
 
@@ -64,18 +68,29 @@ def step_costs(device: str) -> Iterator[str]:
 
 
 def searches(device: str) -> Iterator[str]:
-    """Time the thresholds of collapse to 1e-3 on 24 nodes, for one profile and for sixteen."""
+    """Time the threshold of collapse to 1e-3 on 24 nodes with RK4: ours, sixteen, and NumPy's."""
+    text = bundled_studies()["primordial-black-holes"].read_text(encoding="utf-8")
 
-    def find(count: int) -> None:
+    def find(r_m: object) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            own = {"r_m": f"90:110:{count}" if count > 1 else 100, "over": "mu=0.77:0.83"}
-            offshell.search(
-                "primordial-black-holes", n=24, width=1e-3, device=device, out=folder, **own
+            (file := Path(folder, "rk4.toml")).write_text(
+                text.replace("accuracy = 1e-4", "dt = 1e4")
             )
+            own = {"n": 24, "r_m": r_m, "width": 1e-3, "out": Path(folder, "search")}
+            return float(np.nanmean(offshell.search(file, device=device, **own)["threshold"]))
 
-    one, many = (seconds(partial(find, count)) for count in (1, 16))
-    yield header("One threshold", "Sixteen", "Ratio")
-    yield row(f"{one:.0f} s", f"{many:.0f} s", f"{many / one:.1f}")
+    def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+        results = []
+        elapsed = seconds(lambda: results.append(work()))
+        return results[0], elapsed
+
+    find(100)  # Compiles.
+    (theirs, steps), plain = timed(lambda: Ball().threshold(0.7, 0.9, 1e-3))
+    (ours, one), (mean, many) = (timed(partial(find, r_m)) for r_m in (100, "90:110:16"))
+    yield header("Code", "Threshold", "Time", "Over NumPy's", "Over one")
+    yield row(f"NumPy, {steps} steps", f"{theirs:.4f}", f"{plain:.1f} s", 1, "")
+    yield row("One search", f"{ours:.4f}", f"{one:.1f} s", f"{one / plain:.1f}", 1)
+    yield row("Sixteen at once", f"{mean:.4f}", f"{many:.1f} s", "", f"{many / one:.1f}")
 
 
 def cluster(device: str) -> Iterator[str]:

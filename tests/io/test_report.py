@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -51,6 +52,8 @@ def point_on(page, plot, x, y):
 
 def test_the_report_lets_one_choose_hover_and_select(browser, run):
     page, faults = opened(browser, run.path)
+    assert page.evaluate("document.getElementById('curves')._fullLayout.yaxis.type") == "log"
+    assert not re.search("[µμ]", page.inner_text("body"))
     page.select_option("#observable", "mean_K")
     page.select_option("#colour", "eps1")
     page.mouse.move(*point_on(page, "curves", run.t[3], run.norms["mean_K"][5, 3]))
@@ -107,3 +110,10 @@ def test_studies_are_listed_and_copied_and_names_have_any_case(cli):
 def test_a_large_ensemble_is_summarised(cli):
     _, said, _ = cli("run", "kasner", "--kasner-u", "1:3:60", "--method", "free", "--t-end", 0.1)
     assert "60" in said and len(said.splitlines()) < 30
+
+
+def test_only_a_method_with_several_members_has_envelopes_in_tensorboard():
+    table = {"method": ["free", "free", "paper"], "A": [0.01, 0.02, 0.02]}
+    offshell.run(table=table, n=8, t_end=0.04, out="run")
+    names = {folder.name for folder in Path("run/tensorboard").glob("ensemble_*")}
+    assert names == {f"ensemble_free_{each}" for each in ("least", "median", "greatest")}

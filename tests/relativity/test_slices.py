@@ -95,3 +95,10 @@ def test_a_resampled_slice_keeps_its_gauge_and_its_exact_solution():
     found = offshell.evolve(resampled, t_end=0.2, dt=0.01, method="free")
     assert 0 < found.norms["error"][0, -1] < 1e-7
     assert (found.final.alpha - resampled.alpha).abs().max() > 0.01
+
+
+def test_a_vacuum_without_a_solution_is_not_inflated():
+    initial = {"gyy": "exp(0.3 * cos(x))", "gzz": "1 / gyy"}
+    result = offshell.project(offshell.initial_data("flat", n=(24, 1, 1), initial=initial))
+    assert "not met" in result.reason[0]
+    assert result.moved_g < 10

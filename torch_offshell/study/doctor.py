@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from torch_offshell.evolution.evolve import Evolution, evolve
 from torch_offshell.numerics.device import choose_device
 from torch_offshell.numerics.kernels.cache import cache_folder
 from torch_offshell.numerics.kernels.compiler import find_compiler
+from torch_offshell.numerics.kernels.recorder import is_tested_torch
 from torch_offshell.numerics.limits import memory_left, usable_cores
 from torch_offshell.numerics.memory import free_device_memory, gigabytes
 from torch_offshell.spacetimes.initial_data import initial_data
+from torch_offshell.study.device_checks import DEVICE_CHECKS
 from torch_offshell.version import __version__
 
 _T_END, _STEPS, _POINTS, _MOST_MEMBERS = 0.4, 10, 20, 64
@@ -43,11 +46,13 @@ def examine(device: str, compile: str) -> Iterator[Finding]:
     chosen = choose_device(device)
     compile_choice(compile, chosen.type, 0)
     yield from _description(chosen)
-    for method, reference in REFERENCE_L2_H.items():
+    checks = {name: partial(_trial, name, value) for name, value in REFERENCE_L2_H.items()}
+    for name, check in (checks | (DEVICE_CHECKS if chosen.type == "cuda" else {})).items():
         try:
-            yield _trial(method, reference, chosen, compile)
+            is_good, text = check(chosen, compile)
         except Exception as error:  # Whatever went wrong belongs in the report.
-            yield Finding(f"{method:10}FAILED: {type(error).__name__}: {error}"[:1000], False)
+            is_good, text = False, f"{type(error).__name__}: {error}"[:1000]
+        yield Finding(f"{name:10}{'ok' if is_good else 'FAILED'}: {text}", is_good)
 
 
 def _description(device: torch.device) -> Iterator[Finding]:
@@ -60,6 +65,9 @@ def _description(device: torch.device) -> Iterator[Finding]:
     limit, left = min(memory_left().items(), key=lambda item: item[1])
     lines = {
         "versions": f"torch-offshell {__version__}, {versions}, {python}",
+        "torch": "this release was tested"
+        if is_tested_torch()
+        else "this release was never tested",
         "system": platform.platform(),
         "device": f"{device} ({name})",
         "compiler": find_compiler() or "none, so the CPU's runs are slower",
@@ -73,7 +81,7 @@ def _description(device: torch.device) -> Iterator[Finding]:
         yield Finding(f"{'cache':10}FAILED: {error}", False)
 
 
-def _trial(method: str, reference: float, device: torch.device, compile: str) -> Finding:
+def _trial(method: str, reference: float, device: torch.device, compile: str) -> tuple[bool, str]:
     members = min(chunk_size(_POINTS**3, device), _MOST_MEMBERS)
 
     def run(count: int, where: Any, compile: str) -> Evolution:
@@ -88,8 +96,7 @@ def _trial(method: str, reference: float, device: torch.device, compile: str) ->
     from_cpu = float((result.final.g.cpu() - plain.final.g).abs().max())
     from_reference = float((result.l2_h[:, -1] / reference - 1).abs().max())
     is_good = from_cpu < _AGREEMENT and from_reference < _AGREEMENT
-    return Finding(
-        f"{method:10}{'ok' if is_good else 'FAILED'}: g is {from_cpu:.0e} from the plain CPU's, "
-        f"L2 H {from_reference:.0e} from the reference; {rate:,.0f} member-steps a second on 20³",
-        is_good,
+    return is_good, (
+        f"g is {from_cpu:.0e} from the plain CPU's, L2 H {from_reference:.0e} from the reference; "
+        f"{rate:,.0f} member-steps a second on 20³"
     )

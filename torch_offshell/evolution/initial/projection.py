@@ -149,6 +149,7 @@ class _OntoSurface(Newton):
 
     def __init__(self, first: Stage, removes_momentum: bool) -> None:
         self.history, self._has_matter = [_norms(first)], bool(first.system.kinds)
+        self._first_k_squared = first.lowest_k_squared
         self.at_rest = solvability.without_net_momentum if removes_momentum else lambda stage: stage
         if first.domain.kind == "ball":
             self.at_rest = partial(solvability.scaled_at_infinity, first=first)
@@ -167,9 +168,10 @@ class _OntoSurface(Newton):
     def distance(self, stage: Stage) -> Array:
         H, M = solvability.removable(stage, keeps_mean=not self._has_matter)
         is_slice = is_positive_definite(unpack(stage.curvature.g)).all()
-        return to_host(
-            torch.hypot(l2_norm(H), self._weight * l2_norm(M)).where(is_slice, torch.nan)
-        )
+        distance = torch.hypot(l2_norm(H), self._weight * l2_norm(M))
+        if not self._has_matter:  # To inflate a vacuum lowers every curvature, and solves nothing.
+            distance = distance * (self._first_k_squared / stage.lowest_k_squared).clamp_min(1)
+        return to_host(distance.where(is_slice, torch.nan))
 
     def taken(self, stage: Stage, distance: Array) -> tuple[Stage, Array]:
         self.history.append(_norms(stage := self.at_rest(stage)))

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch_offshell.numerics.kernels.repeats import repeats
 from torch_offshell.numerics.kernels.tape import Operation, joined
 
+_TESTED_TORCH = "2.13"
 _READS = {"tolist", "numpy", "item", "__array__", "__bool__", "__int__", "__float__", "__index__"}
 
 
@@ -95,6 +96,11 @@ def _recorder() -> Any:
     return Recorder
 
 
+def is_tested_torch() -> bool:
+    """Whether the tests have been run with this release of PyTorch."""
+    return torch.__version__.startswith(f"{_TESTED_TORCH}.")
+
+
 @cache
 def can_record() -> bool:
     """Whether a trial replay gives the right result with this release of PyTorch."""
@@ -109,6 +115,12 @@ def can_record() -> bool:
         x.neg_().sin_()
         run_calls(*joined(notes.operations))
         if notes.is_possible and torch.equal(result, trial(x)):
+            if not is_tested_torch():
+                logging.getLogger("torch_offshell").warning(
+                    "This was tested with PyTorch %s, but you have %s. Run offshell doctor once.",
+                    _TESTED_TORCH,
+                    torch.__version__,
+                )
             return True
     except (ImportError, AttributeError, TypeError, RuntimeError):
         pass
