@@ -52,6 +52,7 @@ CHECKS = [
     black_holes.kicked_hole,
     black_holes.lasting_hole,
     black_holes.infall,
+    black_holes.ringdown,
     black_holes.dust_ball,
     black_holes.ball_defaults,
     black_holes.primordial,

@@ -31,8 +31,8 @@ def kicked_hole() -> Iterator[str]:
     methods = ["free", "discrete", "projected"]
     kick = {"data": "black-hole", "initial": {"alpha": "alpha * (1 + 0.1 * exp(-(r - 5)^2))"}}
     yield header("Nodes", *methods)
-    for n in (16, 24, 32):
-        run = study("kick", n=n, method=methods, t_end=50, dt=5, **kick)
+    for n in (16, 24, 32, 48):
+        run = study("kick", n=n, method=methods, scheme="dop853", t_end=50, dt=5, **kick)
         errors = np.abs(run.members["horizon_mass"] - 1)
         yield row(n, *errors.tolist())
     expect(errors[1:].max() < 1e-6, "a kicked hole keeps its mass")
@@ -49,7 +49,7 @@ def lasting_hole() -> Iterator[str]:
 
 
 def infall() -> Iterator[str]:
-    """The mass at t = 100, and the frequency of a weak pulse's ringing."""
+    """The horizon's mass at t = 100."""
     yield header("Nodes", "Mass")
     for n in (32, 48):
         run = study(
@@ -57,17 +57,15 @@ def infall() -> Iterator[str]:
         )
         yield row(n, f"{(mass := run.members['horizon_mass'][0]):.7f}")
     expect(abs(mass - 1.04895) < 2e-5, "the hole gains the pulse's mass")
-    probe = {"observe": {"field": "1e5 * at(phi, 3)"}, "extent": [1.8, 64]}
+
+
+def ringdown() -> Iterator[str]:
+    """The frequency at r = 3 after a weak pulse, which is wide enough for the outer nodes."""
+    pulse = {"phi_dot": "1e-5 * exp(-(r - 6)^2 / 25) / r"}
     run = study(
-        "ringdown",
-        method="projected",
-        tolerance=1e-2,
-        n=64,
-        t_end=100,
-        dt=1,
-        **_infall(1e-5),
-        **probe,
-    )
+        "ringdown", data="black-hole", extent=[1.8, 64], n=64, initial=pulse, potential="0",
+        method="projected", tolerance=1e-2, t_end=100, dt=1, observe={"field": "1e5 * at(phi, 3)"},
+    )  # fmt: skip
     t, field = run.t[run.t >= 30], run.norms["field"][0, run.t >= 30]
 
     def misfit(omega: np.ndarray) -> np.ndarray:
@@ -76,7 +74,7 @@ def infall() -> Iterator[str]:
         return (basis @ np.linalg.lstsq(basis, field)[0] - field) / np.abs(field).max()
 
     omega = complex(*least_squares(misfit, [0.12, -0.09], xtol=1e-12, gtol=1e-15).x)
-    yield f"\nM ω = {omega:.4f}, which is {abs(omega / _RINGING - 1):.2%} off."
+    yield f"M ω = {omega:.4f}, which is {abs(omega / _RINGING - 1):.2%} off."
     expect(abs(omega / _RINGING - 1) < 5e-3, "the ringing matches perturbation theory")
 
 
@@ -155,7 +153,8 @@ def against_w() -> Iterator[str]:
 def choptuik() -> Iterator[str]:
     """The scalar's threshold, and the exponent of the largest curvature below it.
 
-    That curvature wiggles about its power law, so the fit covers two whole periods of the wiggle.
+    That curvature wiggles about its power law, with the period of a factor 100 in the distance from
+    the threshold. The slope between two distances that differ by this factor is free of the wiggle.
     """
     found = _found("choptuik", "critical-collapse", over="height=0.3032:0.3035", width=5e-6)
     value, error = found["threshold"][0], found["error"][0]
@@ -170,10 +169,9 @@ def choptuik() -> Iterator[str]:
         "scaling", "critical-collapse", height=(value - distances).tolist(), dt=0.005,
         observe={"curvature": "at(phi_dot, 0)^2"}, **fine,
     )  # fmt: skip
-    logs = np.log(distances), np.log(np.nanmax(run.norms["curvature"], axis=1))
-    whole, outer, inner = (-np.polyfit(logs[0][p], logs[1][p], 1)[0] / 2 for p in np.s_[:, :9, 8:])
-    yield (
-        f"The largest curvature at the centre gives the exponent {whole:.3f}. The outer half of "
-        f"the range gives {outer:.3f}, and the inner half {inner:.3f}."
-    )
-    expect(abs(whole - 0.374) < 0.02, "the exponent is Choptuik's")
+    logs = np.log(np.nanmax(run.norms["curvature"], axis=1))
+    line, slopes = np.polyfit(np.log(distances), logs, 1)[0], (logs[8:] - logs[:-8]) / np.log(100)
+    yield f"A line through all distances gives the exponent {-line / 2:.3f}. Single periods give:\n"
+    yield row("From", *(f"{each:.0e}" for each in distances[:9]))
+    yield row("Exponent", *(f"{each / 2:.3f}" for each in slopes))
+    expect(abs(slopes[-3:].mean() / 2 - 0.374) < 0.02, "the exponent nears Choptuik's")
