@@ -24,7 +24,7 @@ from torch_offshell.study.device_checks import DEVICE_CHECKS
 def test_grhydros_ideal_gas_gets_the_fluids_pressure_and_energy():
     matter = offshell.Matter(kappa=8 * np.pi, parameters={"w": 0.25})
     data = offshell.initial_data("flat", n=4, matter=matter, initial={"rho": 2})
-    offshell.write_slice(data, "a.h5", format="carpet")
+    offshell.write_slice("a.h5", data, format="carpet")
     with h5py.File("a.h5") as file:
         rho, eps = (next(file[k][0, 0, 0] for k in file if f"::{n} " in k) for n in ("rho", "eps"))
     assert (0.25 * rho * eps, rho * (1 + eps)) == pytest.approx((0.5, 2), rel=2e-6)
@@ -87,7 +87,8 @@ def test_an_untested_release_of_pytorch_is_named(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("name", DEVICE_CHECKS)
-def test_the_doctors_checks_of_a_gpu_pass_on_the_cpu(name):
+def test_the_doctors_checks_of_a_gpu_pass_on_the_cpu(name, monkeypatch):
+    monkeypatch.setattr("torch_offshell.study.device_checks._TIMED_POINTS", 8)
     is_good, text = DEVICE_CHECKS[name](torch.device("cpu"), "on")
     assert is_good, text
 

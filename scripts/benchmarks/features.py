@@ -17,11 +17,13 @@ from torch_offshell.study.bundled import bundled_studies
 from .common import flags, in_child, seconds
 
 
-def _step(data: offshell.Slice, steps: int, **options: Any) -> Callable[[], float]:
-    """Return what times one step. They are so short that each report is one."""
+def _step(
+    data: offshell.Slice, steps: int, dt: float = 0.002, **options: Any
+) -> Callable[[], float]:
+    """Return what times one step. They must be so short that each report is one."""
 
     def run() -> Evolution:
-        return offshell.evolve(data, t_end=0.002 * steps, dt=0.002, compile="on", **options)
+        return offshell.evolve(data, t_end=dt * steps, dt=dt, compile="on", **options)
 
     run()
     return lambda: seconds(run) / steps
@@ -63,7 +65,7 @@ def step_costs(device: str) -> Iterator[str]:
     solved = offshell.project(guess).slice
     yield _compared(
         "`projected` over `free`, a scalar on 32³",
-        *(_step(solved, 15, method=m) for m in ("projected", "free")),
+        *(_step(solved, 25, 0.04, method=m) for m in ("projected", "free")),
     )
 
 

@@ -1,4 +1,4 @@
-"""Side by side with the NumPy and SciPy baseline, with pynr, and with the first release."""
+"""Side by side with the NumPy and SciPy baseline, with pynr, and with an earlier release."""
 
 import statistics
 import subprocess
@@ -13,7 +13,7 @@ import torch
 from baseline import Baseline
 from peer import Peer
 from validation.common import deviation, header, row
-from validation.release import released
+from validation.release import SECOND, released
 
 import torch_offshell as offshell
 
@@ -22,7 +22,7 @@ from .common import METHODS, flags, member_step, seconds, timed_run
 _PAPER_STEPS, _MEMBERS = 300, 64
 _FAST = {
     "`projected` on 20³": "--scheme dop853 --dt 0.3 --tolerance 1e-4",
-    "`projected`, `--n auto --accuracy 1e-6`": "--n auto --accuracy 1e-6",
+    "`projected`, `--n auto`": "--n auto --accuracy 1e-4 --tolerance 1e-5",
 }
 _PEER_POINTS, _PEER_STEPS, _ACCURACY = 80, 100, 2e-7
 """pynr needs this grid and these steps of 0.04 to reach t = 4 with that error."""
@@ -109,21 +109,17 @@ def long_wave(device: str) -> Iterator[str]:
     The time of a run to t = 0.1 is taken off. That is the import and the loading of the kernels.
     """
     wave = "run --data gauge-wave --amplitude 0.5 --noise 1e-10 --tolerance 0.05 --compile on"
-    yield header("Code", "Flags", "Error", "Start-up", "The rest", "Ratio")
+    wave += f" --method projected --scheme dop853 --dt 1 --n 32,1,1 --device {device}"
+    yield header("Code", "Error", "Start-up", "The rest", "Ratio")
     times = []
-    with released() as (old, environment):
+    with released(SECOND) as (old, environment):
         new = [sys.executable, "-m", "torch_offshell"]
-        for label, command, own, variables in (
-            ("release 0.1", old, "--dt 0.0055", environment),
-            ("ours", new, "--method projected --scheme dop853 --dt 1 --n 32,1,1", None),
-        ):
-            timed = partial(
-                _command, [*command, *f"{wave} {own} --device {device}".split()], variables
-            )
-            _, (start, _), (whole, error) = map(timed, (0.1, 0.1, 100))  # The first compiles.
+        for label, command, variables in (("release 0.2", old, environment), ("ours", new, None)):
+            timed = partial(_command, [*command, *wave.split()], variables)
+            _, (start, _), (whole, error) = map(timed, (3, 0.1, 100))  # The first compiles.
             times.append(whole - start)
             cells = f"{start:.1f} s", f"{times[-1]:.1f} s", f"{times[0] / times[-1]:.1f}"
-            yield row(label, f"`{own}`", error, *cells)
+            yield row(label, error, *cells)
 
 
 def _command(

@@ -2,8 +2,11 @@
 
 import shutil
 import statistics
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -66,18 +69,30 @@ def ensembles(device: str) -> Iterator[str]:
 
 def startup(device: str) -> Iterator[str]:
     """Time whole commands, from an empty compiler cache and again."""
-    yield header("Command", "Time")
-    yield row("`--help`", f"{statistics.median(in_child(['--help'])[0] for _ in range(5)):.2f} s")
+    yield header("Command", "Time", "Beside", "Its time", "Ratio")
     with tempfile.TemporaryDirectory() as cache:
-        for label, arguments in (
-            ("`run paper`, cold cache", []),
-            ("`run paper`, warm cache", []),
-            ("one step of 3 members on 14³, warm cache", "--A 1,2,3 --n 14 --t-end 0.04".split()),
-        ):
-            command = ["run", "paper", "--device", device, *arguments]
-            command += ["--compile", "on"] if arguments else []
-            elapsed, _ = in_child(command, OFFSHELL_CACHE_DIR=cache)
-            yield row(label, f"{elapsed:.0f} s")
+
+        def run(*arguments: str) -> float:
+            return in_child(["run", *arguments, "--device", device], OFFSHELL_CACHE_DIR=cache)[0]
+
+        first, later = run("paper"), run("paper")
+        yield row(
+            "The first `run paper`",
+            f"{first:.1f} s",
+            "a later one",
+            f"{later:.1f} s",
+            f"{first / later:.2f}",
+        )
+        bare = partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
+        pairs = [(run("--t-end", "0.04"), seconds(bare)) for _ in range(5)]
+        step, torch_alone = map(statistics.median, zip(*pairs, strict=True))
+        cells = (
+            f"{step:.1f} s",
+            "`import torch`",
+            f"{torch_alone:.1f} s",
+            f"{step / torch_alone:.2f}",
+        )
+        yield row("One step, with its report", *cells)
 
 
 def gradients(device: str) -> Iterator[str]:

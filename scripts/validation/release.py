@@ -16,7 +16,7 @@ import torch_offshell as offshell
 
 from .common import ROOT, expect, header, row
 
-RELEASE = "9e5fe4e"
+FIRST, SECOND = "9e5fe4e", "b7f41e1"
 _STUDIES = {
     "paper": 0.4,
     "gauge-wave": 1.1,
@@ -30,9 +30,9 @@ _STUDIES = {
 
 
 @contextmanager
-def released() -> Iterator[tuple[list[str], dict[str, str]]]:
-    """Yield the command and the environment that run the release's `offshell`."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "torch_offshell"], cwd=ROOT)
+def released(commit: str = FIRST) -> Iterator[tuple[list[str], dict[str, str]]]:
+    """Yield the command and the environment that run a release's `offshell`."""
+    archive = subprocess.check_output(["git", "archive", commit, "torch_offshell"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield [sys.executable, "-P", "-m", "torch_offshell"], os.environ | {"PYTHONPATH": folder}

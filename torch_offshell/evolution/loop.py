@@ -123,8 +123,9 @@ class _Tried(NamedTuple):
 class Leg:
     """Takes members to the report time `stop`. Those that arrive or end cost no more work.
 
-    With an accuracy, a step that may be longer than dt passes over report times, whose slices come
-    from dense output. A leg that `is_tracked` for gradients lands on each.
+    With an accuracy, a step that may be longer than 2 dt passes over report times, whose slices
+    come from dense output. A shorter one would not repay that.
+    A leg that `is_tracked` for gradients lands on each.
 
     A small batch may be filled up with copies of its first member, which are not `_counted`.
     """
@@ -181,7 +182,7 @@ class Leg:
         stepper, members, t = self._stepper, self._members, self._members.t
         rate, goal = stepper.step_rate(members, self._health), stepper.times[members.report + 1]
         if stepper.accuracy and not self._is_tracked:
-            is_long = (rate * stepper.dt < 1) & np.isfinite(members.next_step)
+            is_long = (rate * stepper.dt < 0.5) & np.isfinite(members.next_step)
             goal = np.where(is_long, stepper.times[self._stop], goal)
         if stepper.events:
             goal = np.minimum(goal, end_times(members))

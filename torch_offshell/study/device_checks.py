@@ -13,7 +13,7 @@ from torch_offshell.spacetimes.initial_data import initial_data
 Check = Callable[[torch.device, str], tuple[bool, str]]
 """Given the device and the setting `compile`, it says whether all is well, and what it saw."""
 
-_ROUND_OFF, _OF_SOLVES = 1e-12, 1e-6
+_ROUND_OFF, _OF_SOLVES, _TIMED_POINTS = 1e-12, 1e-6, 20
 _FEATURES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "a slab": ({"n": 8, "space": "slab"}, {"slicing": "harmonic"}),
     "a shell": ({"name": "black-hole", "n": 12}, {}),
@@ -59,7 +59,7 @@ def _batches(device: torch.device, compile: str) -> tuple[bool, str]:
 
 def _compiling(device: torch.device, compile: str) -> tuple[bool, str]:
     """`auto` can only guess when `torch.compile` repays itself, so this measures it."""
-    data, steps = initial_data(n=20, A=[0.02] * 8, device=device), 5
+    data, steps = initial_data(n=_TIMED_POINTS, A=[0.02] * 8, device=device), 5
 
     def seconds(choice: str) -> float:
         start = time.perf_counter()

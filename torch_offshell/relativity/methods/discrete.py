@@ -30,6 +30,7 @@ class Discrete(Method):
     @repeated
     def _linear_system(self, stage: Stage) -> tuple[OldRates, Tensor, EllipticSolver]:
         """Return the filtered rates, Λ and its solver."""
+        stage.curvature.local  # noqa: B018 (the rates then come from the same pass)
         band, (rates, of_matter, others) = stage.system.band, old_rates(stage, self.law)
         if stage.system.has_trivial_gauge:  # ∂t g = -2 K is in the band already.
             of_g, of_K = rates.chunk(2)
