@@ -142,3 +142,10 @@ def test_the_curvature_perturbation_follows_mukhanov_and_sasaki_in_any_slicing()
         density = speed * (Q_rate - speed**2 * Q / (2 * hubble)) + m**2 * field * Q
         assert run.norms["zeta"][0] == pytest.approx(density / (3 * speed**2), rel=1e-6)
         assert run.norms["zeta"][0, -1] == pytest.approx(run.norms["zeta"][0, -2], rel=1e-4)
+
+
+def test_a_margin_that_jumps_is_located_too():
+    events = {"smooth": "t > 0.3", "jump": "floor(t / 0.7) > 0"}
+    result = offshell.evolve(offshell.initial_data("kasner"), t_end=1, dt=0.04, events=events)
+    assert result.events["t"][0] == pytest.approx(0.3, abs=1e-12)
+    assert 0 <= result.events["t"][1] - 0.7 < 0.04 * result.norms["step_error"].max()

@@ -39,8 +39,9 @@ def write_histories(run: Run) -> None:
     with replacing(run.path / _FILE) as partial, partial.open("w", encoding="utf-8") as file:
         file.write(",".join(["member", "t", title, *run.histories]) + "\n")
         for member, step in np.argwhere(~np.isnan(run.l2_h)).tolist():
-            for row in np.c_[coordinates[member], values[member, step]].tolist():
-                file.write(",".join(map(repr, [member, float(run.t[step]), *row])) + "\n")
+            start = f"{member},{float(run.t[step])!r},"
+            rows = np.column_stack([coordinates[member], values[member, step]]).tolist()
+            file.writelines(f"{start}{','.join(map(repr, row))}\n" for row in rows)
 
 
 def read_histories(folder: Path, count: int, t: Array) -> dict[str, Array]:

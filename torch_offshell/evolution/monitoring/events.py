@@ -19,8 +19,11 @@ from torch_offshell.relativity.stage import Stage
 
 Between = Callable[[Array], Stage]
 """Gives the stage at each member's share of a step."""
-_BRACKETS, _BESIDE_ERROR = (1e-11, 1e-6), 1e-3
-"""An event is placed within a share of its step: so many times the step's error, within limits."""
+_BRACKET = 1e-11
+"""The share of a step within which an event is placed."""
+_STEEP, _BESIDE_ERROR, _WIDEST = 30, 0.1, 1e-3
+"""A margin jumps if it is so many times steeper than over the whole step. Only halving finds a jump,
+so that is placed within a share of the step's error, or at worst within the widest share."""
 
 
 class Events:
@@ -82,7 +85,8 @@ class Events:
         """Return a share at which the event has just begun to hold, by the Illinois method."""
         low, moved = np.zeros_like(high), np.zeros_like(high)
         at_low, at_high = (self._test(between(share))[1][index] for share in (low, high))
-        least = np.clip(_BESIDE_ERROR * error, *_BRACKETS)
+        slope, least = (at_high - at_low) / high, np.full_like(high, _BRACKET)
+        for_jumps = np.clip(_BESIDE_ERROR * error, _BRACKET, _WIDEST)
         widths = [np.full_like(high, np.inf)] * 3
         while (is_open := (width := high - low) > least).any():
             part = at_low / (at_low - at_high)
@@ -94,6 +98,8 @@ class Events:
             at_low = np.where(rises, margin, np.where(moved < 0, at_low / 2, at_low))
             at_high = np.where(falls, margin, np.where(moved > 0, at_high / 2, at_high))
             low, high = np.where(rises, guess, low), np.where(falls, guess, high)
+            jumps = margin > _STEEP * slope * (high - low)
+            least = np.where(falls, np.where(jumps, for_jumps, _BRACKET), least)
             moved, widths = np.where(rises, 1.0, -1.0), [*widths[-2:], width]
         return high
 

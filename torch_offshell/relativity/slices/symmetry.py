@@ -3,7 +3,7 @@
 import torch
 
 from torch_offshell.errors import InputError
-from torch_offshell.numerics.domain.domain import Domain
+from torch_offshell.numerics.domain.domain import Domain, l_infinity
 from torch_offshell.numerics.domain.walled import Sphere
 from torch_offshell.relativity.layout import State
 
@@ -20,15 +20,15 @@ def require_spherical(state: State, domain: Domain) -> None:
     for (name, (field, _)), is_odd in zip(
         state.layout.components.items(), state.layout.is_odd, strict=True
     ):
-        values, size = parts[name], float(state[field].detach().abs().max())
+        values, size = parts[name], l_infinity(state.span(field, field).detach())
         is_tensor = state[field].ndim == 5 and not is_odd
         is_across = name[-2:] in ("xy", "xz", "yz") if is_tensor else is_odd and name[-1] != "x"
-        if is_across and values.abs().max() > _EQUAL * size:
+        if is_across and (values.abs().amax(1) > _EQUAL * size).any():
             raise InputError(f"The data is not spherical: {name} must be zero in a {domain.kind}.")
         if (
             is_tensor
             and name.endswith("zz")
-            and (values - parts[name[:-2] + "yy"]).abs().max() > _EQUAL * size
+            and ((values - parts[name[:-2] + "yy"]).abs().amax(1) > _EQUAL * size).any()
         ):
             raise InputError(
                 f"The data is not spherical: {name} must equal {name[:-2]}yy in a {domain.kind}."

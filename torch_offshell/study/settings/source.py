@@ -17,6 +17,7 @@ from torch_offshell.io.slices.reading import read
 from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.domain.space import Shape, Space, as_box, box_of
 from torch_offshell.relativity.layout import State
+from torch_offshell.relativity.matter.matter import Matter
 from torch_offshell.relativity.slices.origin import Origin
 from torch_offshell.relativity.slices.slice import (
     Slice,
@@ -160,13 +161,20 @@ class Source:
         state = first_state(
             base, domain, matter, study.formulas(study.initial), is_guess=bool(study.project)
         )
-        for place, member in enumerate(members):
-            arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
-            own = matter.with_values({name: v[place] for name, v in matter.values.items()})
-            try:
-                checked_slice(arrays, domain.space, own)
-            except InputError as error:
-                raise InputError(
-                    f"The initial data of member {member} is unusable: {error}"
-                ) from None
+        try:
+            checked_slice(state.to_arrays(), domain.space, matter)
+        except InputError:
+            _blame_a_member(state, domain.space, matter, members)
+            raise
         return state
+
+
+def _blame_a_member(state: State, space: Space, matter: Matter, members: Indices) -> None:
+    """Check each by itself, so that the error has its number in the ensemble."""
+    for place, member in enumerate(members):
+        arrays = State(state.layout, state.packed[:, place : place + 1]).to_arrays()
+        own = matter.with_values({name: v[place] for name, v in matter.values.items()})
+        try:
+            checked_slice(arrays, space, own)
+        except InputError as error:
+            raise InputError(f"The initial data of member {member} is unusable: {error}") from None
