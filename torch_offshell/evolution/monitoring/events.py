@@ -22,8 +22,8 @@ Between = Callable[[Array], Stage]
 _BRACKET = 1e-11
 """The share of a step within which an event is placed."""
 _STEEP, _BESIDE_ERROR, _WIDEST = 30, 0.1, 1e-3
-"""A margin jumps if it is so many times steeper than over the whole step. Only halving finds a jump,
-so that is placed within a share of the step's error, or at worst within the widest share."""
+"""A margin jumps if it is so many times steeper than over the whole step. Only halving finds a
+jump, so that is placed within a share of the step's error, or at worst within the widest share."""
 
 
 class Events:
