@@ -4,8 +4,9 @@ import ctypes
 import os
 import platform
 import sys
+import threading
 
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4
 _TUNED = "OFFSHELL_ALLOCATOR_TUNED"
 _TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0:glibc.malloc.hugetlb=1"
 
@@ -26,6 +27,10 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_TRIM_THRESHOLD, 2**31 - 1)
         mallopt(_MMAP_MAX, 0)
+        if threading.current_thread() is not threading.main_thread():
+            mallopt(
+                _TOP_PAD, 1 << 26
+            )  # Another thread has heaps of this size, and frees empty ones.
 
 
 def prepare_process() -> None:

@@ -63,7 +63,7 @@ def resolution() -> Iterator[str]:
         if n in panels:
             panels[n].semilogy(run.t, run.l2_h[0, 0] * np.exp(-0.4 * run.t), "k:", label="the law")
             panels[n].set(title=f"{n}³", xlabel="time", xlim=(0, 55), ylim=(1e-10, 1))
-            panels[n].domain(alpha=0.25)
+            panels[n].grid(alpha=0.25)
     expect(np.all(np.diff(np.log10(floors)) < -0.5), "the floor falls spectrally")
     panels[16].set_ylabel("L₂ H")
     panels[32].legend(loc="upper right")

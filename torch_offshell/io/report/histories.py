@@ -52,7 +52,9 @@ def _over_radius(axes: Axes, run: Run, name: str, member: int, steps: np.ndarray
     if (exists := masses > 0).any():
         axes.plot(2 * masses[exists], t[exists], "r.", markersize=5, label="horizon", clip_on=False)
         axes.legend(loc="lower right")
-    # A ball's outer nodes are far apart, and little happens there.
-    shown = radius[-1, radius.shape[1] * 3 // 4 if space_of(run).kind == "ball" else -1]
+    shown = radius.max()
+    if space_of(run).kind == "ball":  # Little happens in its outer part.
+        compaction = np.abs(run.histories["compaction"][member, steps])
+        shown = radius[compaction >= 0.03 * np.nanmax(compaction)].max()
     axes.set(xlabel="areal radius", ylabel="t", xlim=(radius.min(), shown))
     return drawn
