@@ -20,7 +20,7 @@ def lowest_requirements() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = [project["optional-dependencies"][k] for k in ("cluster", "openpmd", "xarray", "test")]
     wanted = (each for group in (project["dependencies"], *extras) for each in group)
-    return [each.replace(">=", "==") for each in wanted if not each.startswith(project["name"])]
+    return [each.replace(">=", "==", 1) for each in wanted if not each.startswith(project["name"])]
 
 
 if __name__ == "__main__":

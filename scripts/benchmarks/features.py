@@ -1,6 +1,8 @@
 """What a wall, the logarithm, a projection, a search and a cluster cost beside the plain thing."""
 
+import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,7 +16,7 @@ import torch_offshell as offshell
 from torch_offshell.evolution.evolve import Evolution
 from torch_offshell.study.bundled import bundled_studies
 
-from .common import flags, in_child, seconds
+from .common import flags, seconds, timed_run
 
 
 def _step(
@@ -96,11 +98,22 @@ def searches(device: str) -> Iterator[str]:
 
 
 def cluster(device: str) -> Iterator[str]:
-    """Time whole commands with 16 members, less the time of the same to one step."""
+    """Time 16 members on a local cluster with Dask's own settings, in turn with our own pool."""
+    from distributed import Client, LocalCluster
 
-    def work(*more: str) -> float:
-        start, whole = (in_child([*flags(device, "discrete", 16, n), *more])[0] for n in (1, 100))
-        return whole - start
+    def work(method: str, steps: int, *more: str) -> float:
+        return timed_run([*flags(device, method, 16, steps), *more])[0]
 
-    yield header("Work", "Two Dask workers", "Our own pool", "Ratio")
-    yield _compared("100 steps", partial(work, "--workers", "2"), work)
+    os.environ.pop("GLIBC_TUNABLES", None)  # A queue's workers would not have ours.
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, **local) as workers, Client(workers) as client:
+        joined = "--scheduler", workers.scheduler_address
+        threading.Timer(2, workers.scale, [2]).start()
+        work("free", 200, *joined)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        yield f"Two workers, one of which came late, did {' and '.join(map(str, done.values()))} jobs.\n"
+        work("discrete", 1, *joined)
+        pairs = [(work("discrete", 40, *joined), work("discrete", 40)) for _ in range(4)]
+    dask, own = np.sum(pairs, axis=0)
+    yield header("Two Dask workers", "Our own pool", "Ratio")
+    yield row(f"{dask:.1f} s", f"{own:.1f} s", f"{dask / own:.2f}")

@@ -149,3 +149,8 @@ def test_a_margin_that_jumps_is_located_too():
     result = offshell.evolve(offshell.initial_data("kasner"), t_end=1, dt=0.04, events=events)
     assert result.events["t"][0] == pytest.approx(0.3, abs=1e-12)
     assert 0 <= result.events["t"][1] - 0.7 < 0.04 * result.norms["step_error"].max()
+
+
+def test_the_summary_shows_the_values_at_until(cli):
+    command = "run --data kasner --t-end 1 --dt 0.5 --observe clock=1000*t --until t>0.625"
+    assert " 625 " in cli(*command.split())[1]

@@ -32,8 +32,8 @@ def browser():
 def opened(browser, folder):
     page, faults = browser.new_page(viewport={"width": 1300, "height": 2400}), []
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", faults.append)
-    page.on("dialog", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog))
     page.on("request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or faults.append(r))
     page.goto((Path(folder).absolute() / "report.html").as_uri())
     page.wait_for_selector("body[data-ready]")

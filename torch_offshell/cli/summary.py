@@ -12,7 +12,7 @@ from rich.table import Table
 
 from torch_offshell.cli.console import plain_console
 from torch_offshell.io.error_bars import DIVERGES
-from torch_offshell.io.results import Run, describe, last_row, swept, untrusted
+from torch_offshell.io.results import Run, describe, last_value, swept, untrusted
 
 _MOST_ROWS, _MOST_NAMED = 12, 5
 _SMALL = ("l2_h", "l2_m", "error", "relative_h")
@@ -63,9 +63,8 @@ def of_run(run: Run) -> None:
     has_matter = "density_power" in run.spectra or "Lambda" in run.parameters
     shown = ["l2_h", "l2_m", "error", *["relative_h", "efolds"] * has_matter]
     columns = {name: run.members[name] for name in names}
-    columns |= {
-        n: last_row(run, n) for n in (*shown, *run.settings.get("observe", ())) if n in run.norms
-    }
+    for name in (name for name in (*shown, *run.settings.get("observe", ())) if name in run.norms):
+        columns[name] = last_value(run, name)
     iterations = run.norms["iterations"][:, 1:]
     steps = np.maximum(np.isfinite(iterations).sum(axis=1), 1)
     columns["iterations"] = (np.nansum(iterations, axis=1) / steps).round(2)

@@ -185,13 +185,13 @@ def outcomes(run: Run) -> dict[str, Array]:
     result["t_trusted"] = trusted_until(run.t, run.norms, circumstances(run))
     labels = itertools.takewhile(lambda name: name != "status", run.members)
     taken = set(labels)
-    return result | {name: _last_value(run, name) for name in observables(run) if name not in taken}
+    return result | {name: last_value(run, name) for name in observables(run) if name not in taken}
 
 
-def _last_value(run: Run, column: str) -> Array:
+def last_value(run: Run, column: str) -> Array:
     """Return it at `until` for the members that have met that, and else in the last row."""
     values = last_row(run, column)
-    if run.events:
+    if column in run.events:
         rows = run.events["event"] == "until"
         values[run.events["member"][rows]] = run.events[column][rows]
     return values
