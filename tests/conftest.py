@@ -10,6 +10,7 @@ def pytest_configure():
     """The tests' grids are too small to gain from threads, which would only fight for the cores."""
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Dozens of processes import the package.
 
 
 def pytest_runtest_setup(item):
@@ -20,6 +21,14 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def figures_only_where_they_are_tested(request, monkeypatch):
+    """Drawing would take half the time of the tests that read numbers."""
+    is_about_numbers = request.path.parent.name in ("evolution", "relativity", "study")
+    if is_about_numbers and request.path.stem != "test_questions":
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
 
 
 @pytest.fixture

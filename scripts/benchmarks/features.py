@@ -110,8 +110,8 @@ def cluster(device: str) -> Iterator[str]:
         joined = "--scheduler", workers.scheduler_address
         threading.Timer(2, workers.scale, [2]).start()
         work("free", 200, *joined)
-        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        yield f"Two workers, one of which came late, did {' and '.join(map(str, done.values()))} jobs.\n"
+        done = client.run(lambda dask_worker: str(dask_worker.state.executed_count)).values()
+        yield f"Two workers, one of which came late, did {' and '.join(done)} jobs.\n"
         work("discrete", 1, *joined)
         pairs = [(work("discrete", 40, *joined), work("discrete", 40)) for _ in range(4)]
     dask, own = np.sum(pairs, axis=0)

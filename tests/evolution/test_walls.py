@@ -171,5 +171,5 @@ def test_sound_leaves_a_ball():
 @pytest.mark.parametrize("method", ["free", "projected"])
 def test_reports_may_lie_many_hubble_times_apart(method):
     universe = {"n": 1, "w": 1 / 3, "initial": {"rho": 3, "trace_K": -3}}
-    run = offshell.run(**universe, method=method, t_end=4e9, dt=1e9, accuracy=1e-4)
+    run = offshell.run(**universe, method=method, t_end=2e7, dt=1e7, accuracy=1e-4)
     assert run.norms["efolds"][0] == pytest.approx(np.log(1 + 2 * run.t) / 2, abs=1e-4)

@@ -235,7 +235,11 @@ def test_a_scheduler_needs_no_package_and_its_loss_leaves_a_checkpoint():
         worker = f"-m distributed.cli.dask_worker {address} --no-nanny --nthreads 1 --no-dashboard"
         local = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
         started.append(subprocess.Popen([sys.executable, *worker.split(), *local.split()], **quiet))
-        run = [*COMMAND, "run", *LONG, "--scheduler", address]
+        impatient = (
+            "from torch_offshell.study.execution import cluster; cluster._PATIENCE = 3\n"
+            "from torch_offshell.cli.main import main; main()"
+        )
+        run = [sys.executable, "-c", impatient, "run", *LONG, "--scheduler", address]
         started.append(subprocess.Popen(run, stderr=subprocess.PIPE, text=True))
         wait_for("run/checkpoints/*")
         started[0].kill()
