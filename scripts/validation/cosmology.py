@@ -86,7 +86,9 @@ def law_with_matter() -> Iterator[str]:
     initial = {"phi": f"0.3 + 0.03 * ({_WAVES})", "phi_dot": "0.05 * cos(x) * cos(y)"}
     initial |= {"rho": "0.1 + 0.01 * cos(z)", "vx": "0.03 * sin(x)", "trace_K": -0.6}
     settings = {"potential": "phi^2 / 2", "w": 1 / 3, "Lambda": 0.05, "slicing": "cosmic"}
-    run = study("matter-law", method=_CORRECTED, initial=initial, n=20, t_end=2, **settings)
+    run = study(
+        "matter-law", method=_CORRECTED, initial=initial, n=20, t_end=2, law="decay", **settings
+    )
     yield header("Method", "H off the law", "M off the law")
     for method, *off in zip(
         run.members["method"], deviation(run.l2_h, run.t), deviation(run.l2_m, run.t), strict=True
