@@ -222,9 +222,7 @@ def evolve(
         t_final=to_device(np.concatenate([batch.members.t for batch in batches]), state),
         status=tuple(status),
         reason=tuple(with_caveats(reasons, status, times, on_host, given)),
-        events=event_table(
-            [b.members for b in batches], ("l2_h", "l2_m", *stepper.observables.names)
-        ),
+        events=event_table([b.members for b in batches], stepper.observables.with_norms),
         t_trusted=to_device(trusted_until(times, on_host, given), state),
     )
 

@@ -37,8 +37,13 @@ class Columns:
         return (*STANDARD, *(name for name in self.of_space if name not in self.own), *self.own)
 
     @property
+    def with_norms(self) -> tuple[str, ...]:
+        """The two norms of the constraints, and the observables."""
+        return ("l2_h", "l2_m", *self.names)
+
+    @property
     def recorded(self) -> tuple[str, ...]:
-        """Those, and the columns of the histories."""
+        """The observables, and the columns of the histories."""
         return (*self.names, *(self.histories.columns if self.histories else ()))
 
     def record(self, at: Probe) -> Tensor:

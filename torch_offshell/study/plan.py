@@ -63,7 +63,7 @@ class Plan:
             require_supported(
                 self.stepper.system, method, bool(recipe.chooser), study.preconditioner
             )
-        shown = ("l2_h", "l2_m", *self.stepper.observables.names)
+        shown = self.stepper.observables.with_norms
         if study.show not in (None, *shown):
             raise unknown("observable to show", study.show, shown)
         costliest = max(self.members["method"], key=lambda name: METHODS[name].solves_in_stages)

@@ -51,7 +51,7 @@ class Tape:
     def advance(self, batch: Batch, stop: int) -> tuple[Batch, Table, dict[str, Tensor]]:
         """Do a leg with a differentiable state, and return the columns that carry gradients too."""
         stepper, outcome = self.driver.stepper(batch.state.shape), list[tuple[Batch, Table]]()
-        names = "l2_h", "l2_m", *stepper.observables.names
+        names = stepper.observables.with_norms
         plan = self, replace(batch, state=batch.state.detach()), stop, names
         volume = batch.state.new_ones(len(batch.members)) if batch.step < 0 else self._volume
         state, columns = _Leg.apply(plan, outcome, batch.state, volume, *self.closures.tensors)

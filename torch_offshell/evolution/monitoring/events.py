@@ -42,7 +42,7 @@ class Events:
         return holds > 0, margins
 
     def _noted(self, members: Members, name: str, stage: Stage, who: Mask) -> Members:
-        wanted = ("l2_h", "l2_m", *self._columns.names)
+        wanted = self._columns.with_norms
         values = to_host(torch.stack([*self._columns.measure(Probe(stage), wanted).values()]))
         events = members.events.copy()
         for place in np.flatnonzero(who):

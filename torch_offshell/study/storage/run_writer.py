@@ -165,7 +165,7 @@ def _environment(
         "format": FORMAT,
         **here,
         "parameters": list(plan.parameters),
-        "observables": ["l2_h", "l2_m", *plan.stepper.observables.names],
+        "observables": list(plan.stepper.observables.with_norms),
         **({"read": account} if account else {}),
         "earlier": [other for other in seen if other != here],
     }
