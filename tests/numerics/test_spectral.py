@@ -13,6 +13,7 @@ from torch_offshell.numerics.domain.native import lines
 from torch_offshell.numerics.domain.spectra import resample, shell_spectrum
 from torch_offshell.numerics.domain.tails import Tails
 from torch_offshell.numerics.kernels import compiler
+from torch_offshell.numerics.kernels.kernel import compiling
 
 BOX = (1.0, 2.5, 7.0)
 # The last three are past the dense matrices' limit, and so take the FFT.
@@ -114,6 +115,21 @@ def test_native_and_plain_transforms_agree_on_random_grids(any_processor):
         ):
             torch.testing.assert_close(found, wanted, atol=1e-11, rtol=0, msg=f"{shape} {removed}")
         assert torch.equal(native.analyse(field[:, -1:]), native.analyse(field)[-1:])
+
+
+@pytest.mark.parametrize("shape", [(18, 12, 10), (1, 31, 48)])
+def test_code_for_one_form_of_pass_has_the_bits_of_the_general_code(shape):
+    field, terms = noise(3, 2, *shape), (Term(0, 1, 1, 2), Term(0, 2, 2, 0))
+
+    def results(choice):
+        band = FourierBand(Domain(shape, BOX, native=True), 2)
+        with compiling(choice):
+            found = band.synthesise(band.analyse(field)), band.domain.sum_terms(terms, field)
+        return found, band._native._analysis._words
+
+    (general, table), (own, own_table) = results("off"), results("on")
+    torch.testing.assert_close(own, general, rtol=0, atol=0)
+    assert (table != own_table).any()
 
 
 def test_a_field_has_exactly_no_native_derivative_along_an_axis_on_which_it_is_uniform():

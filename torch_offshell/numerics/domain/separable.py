@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torch_offshell.numerics.domain.derivatives import variation
 from torch_offshell.numerics.domain.native.lines import suits
-from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, Split, chained
+from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, chained
+from torch_offshell.numerics.domain.native.splits import Split
 
 
 class Separable:

@@ -10,7 +10,8 @@ from torch_offshell.numerics.device import Array
 from torch_offshell.numerics.domain.band import Band
 from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.domain.native.lines import suits
-from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, Split
+from torch_offshell.numerics.domain.native.passes import LineTransform, Pass
+from torch_offshell.numerics.domain.native.splits import Split
 from torch_offshell.numerics.domain.walled import Sphere
 
 
@@ -29,7 +30,7 @@ class Tails:
         passes = []
         for index, (axis, matrix) in enumerate(self._matrices.items()):
             modes = band.highest[axis] - np.arange(8) // 2
-            split = Split.to_modes(matrix.numpy(), np.where(modes > 0, modes, -1))
+            split = Split.to_modes(matrix.numpy(), np.where(modes > 0, modes, -1), np.arange(8) % 2)
             split = Split.dense(matrix.numpy()) if self._domain.axes[axis].has_walls else split
             one = Pass.along(split, self._domain.shape, axis)
             passes.append(one._replace(target=one.target._replace(start=sum(self._sizes[:index]))))

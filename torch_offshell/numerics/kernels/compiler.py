@@ -91,3 +91,8 @@ def function(name: str, source: str, language: tuple[str, ...], builds: bool = T
     found = getattr(library, name)
     found.argtypes, found.restype = [ctypes.c_void_p], None
     return found
+
+
+def address(compiled: Any) -> int:
+    """Return where a compiled function lies, or 0 for None."""
+    return ctypes.cast(compiled, ctypes.c_void_p).value or 0

@@ -38,6 +38,11 @@ def compiling(choice: str) -> Iterator[None]:
         _COMPILE.reset(token)
 
 
+def compiling_choice() -> str:
+    """Return the choice of the innermost `compiling` block."""
+    return _COMPILE.get()
+
+
 class _Program:
     """A formula for arguments (component, member, point) of given sizes. Some are `shared`."""
 

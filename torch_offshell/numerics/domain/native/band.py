@@ -8,14 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array
-from torch_offshell.numerics.domain.native.passes import (
-    Lines,
-    LineTransform,
-    Pass,
-    Places,
-    Split,
-    chained,
-)
+from torch_offshell.numerics.domain.native.passes import Lines, LineTransform, Pass, chained
+from torch_offshell.numerics.domain.native.splits import Places, Split
 
 
 class NativeBand:
@@ -62,7 +56,7 @@ class NativeBand:
     @cached_property
     def _analysis(self) -> LineTransform:
         passes = [
-            self._of_axis(Split.to_modes(self._scales[axis] * matrix, self._modes(axis)), axis)
+            self._of_axis(Split.to_modes(self._scales[axis] * matrix, *self._modes(axis)), axis)
             for axis, matrix in enumerate(self._expands)
         ]
         if len(passes) == 1:
@@ -74,7 +68,7 @@ class NativeBand:
     @cached_property
     def _synthesis(self) -> LineTransform:
         passes = [
-            self._of_axis(Split.from_modes(self._scales[axis] * matrix, self._modes(axis)), axis)
+            self._of_axis(Split.from_modes(self._scales[axis] * matrix, *self._modes(axis)), axis)
             for axis, matrix in enumerate(self._sums)
         ]
         passes = [_backwards(each) for each in reversed(passes)]
@@ -84,9 +78,10 @@ class NativeBand:
         mixing, *passes = chained([mixing, *passes])
         return LineTransform([mixing, of_mean.between(0, mixing.target.block), *passes])
 
-    def _modes(self, axis: int) -> Places:
-        """The sine of mode 0 is zero."""
-        return np.array([*range(self._counts[axis]), -1, *range(1, self._counts[axis])])
+    def _modes(self, axis: int) -> tuple[Places, Places]:
+        """Return each amplitude's mode, and whether it is a sine's. That of mode 0 is zero."""
+        count = self._counts[axis]
+        return np.array([*range(count), -1, *range(1, count)]), np.arange(2 * count) // count
 
     def _of_axis(self, split: Split, axis: int) -> Pass:
         """Return the pass from an axis's points to its amplitudes."""
@@ -111,14 +106,15 @@ class NativeBand:
         leading = np.arange(size // 2).reshape([2] * len(others)).T.ravel()
         products = Lines(2 * modes, np.add.outer(2 * count * leading, np.arange(2)).ravel() * modes)
         waves = Lines(modes, np.arange(size) * count * modes)
-        phases = np.arange(size).reshape(-1, 2).T
-        parts = np.array([np.flatnonzero(row) for row in self._signs[:2]])
         mean = np.diag(np.arange(size) == 0) / self._scales[0]
-        mixed, kept = (
-            Split.of(matrix.T, parts, phases) if inverts else Split.of(matrix, phases, parts)
-            for matrix in (self._signs, mean)
-        )
+        mixed, kept = _in_halves(self._signs.T if inverts else self._signs), Split.dense(mean)
         return Pass(mixed, count, modes, products, waves), Pass(kept, 1, 1, products, waves)
+
+
+def _in_halves(matrix: Array) -> Split:
+    """Split a matrix half of whose rows read one set of columns, and half the other."""
+    rows = np.argsort(matrix[:, 0] == 0, kind="stable").reshape(4, -1)
+    return Split.of(matrix, rows, np.array([np.flatnonzero(matrix[each[0]]) for each in rows]))
 
 
 def _backwards(each: Pass) -> Pass:

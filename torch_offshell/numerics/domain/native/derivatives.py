@@ -7,7 +7,8 @@ from torch import Tensor
 from torch_offshell.numerics.domain.axes import Axis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
 from torch_offshell.numerics.domain.native.lines import suits
-from torch_offshell.numerics.domain.native.passes import LineTransform, Pass, Split
+from torch_offshell.numerics.domain.native.passes import LineTransform, Pass
+from torch_offshell.numerics.domain.native.splits import Split
 
 
 class NativeDerivatives(Derivatives):
@@ -20,7 +21,8 @@ class NativeDerivatives(Derivatives):
         self._passes = {}
         for index, axis in self._axes.items():
             assert axis.matrix is not None, "The domain has seen to that."
-            split = (Split.dense if axis.has_walls else Split.circulant)(axis.matrix.numpy())
+            matrix = axis.matrix.numpy()
+            split = Split.dense(matrix) if axis.has_walls else Split.circulant(matrix, is_odd=True)
             self._passes[index] = Pass.along(split, self._shape, index)._replace(centres=True)
         each = self._passes.items()
         self._gradient = LineTransform([one.between(0, axis) for axis, one in each])

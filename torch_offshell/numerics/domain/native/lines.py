@@ -1,6 +1,7 @@
 """Calling `lines.cpp`, which applies matrices along the axes of fields on the CPU."""
 
 from array import array
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,19 @@ from torch_offshell.numerics.kernels.tape import Call
 
 
 @cache
+def _source() -> str:
+    return Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
+
+
+@cache
 def _function() -> Any:
-    source = Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
-    return compiler.function("transform_lines", source, compiler.CPP)
+    return compiler.function("transform_lines", _source(), compiler.CPP)
+
+
+def own_pass(macros: Mapping[str, Iterable[int]], builds: bool) -> int:
+    """Return the address of the code for one form of pass, or 0 if there is none."""
+    head = "".join(f"#define {k} {','.join(map(str, map(int, v)))}\n" for k, v in macros.items())
+    return compiler.address(compiler.function("own_pass", head + _source(), compiler.CPP, builds))
 
 
 def is_available() -> bool:
