@@ -182,14 +182,14 @@ def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
     data, recorded, record = (
         curved_slice(0, (8, 1, 7), 0.03, members=2, gauge=True),
         [],
-        replay._record_,
+        replay._recorded,
     )
     options = {"t_end": 1.5, "dt": 0.05, "slicing": "sqrt(det_g) / (1 + t)", "shift": "zero"}
     options |= {"method": method, "law": offshell.decay([1, 9]), "compile": "on"}
-    monkeypatch.setattr(replay, "_record_", lambda *a: recorded.append(a[0]) or record(*a))
+    monkeypatch.setattr(replay, "_recorded", lambda *a: recorded.append(record(*a)) or recorded[-1])
     replayed = offshell.evolve(data, **options)
     monkeypatch.setattr("torch_offshell.evolution.stepper._REPLAYED_POINTS", 0)
     plain = offshell.evolve(data, **options)
-    assert len(recorded) > 2 and all(each.operations for each in recorded)
+    assert len(recorded) > 2 and all(recorded)
     assert torch.equal(replayed.final.K, plain.final.K)
     torch.testing.assert_close(replayed.norms, plain.norms, rtol=0, atol=0, equal_nan=True)

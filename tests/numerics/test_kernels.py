@@ -8,7 +8,7 @@ from tests.support import curved_slice, noise, stage_of
 from torch_offshell.numerics.kernels import compiler
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.kernel import Kernel, compiling
-from torch_offshell.numerics.kernels.replay import repeated, replaying
+from torch_offshell.numerics.kernels.replay import Recordings, repeated, replaying
 from torch_offshell.numerics.kernels.rules import FUNCTIONS
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 
@@ -84,7 +84,7 @@ def test_a_function_is_replayed_unless_it_reads_a_value(function, is_replayed):
     calls = []
     counted = repeated(lambda x: calls.append(0) or function(x))
     inputs = [torch.arange(3.0) + shift for shift in range(20)]
-    with replaying({}), torch.no_grad():
+    with replaying(Recordings()), torch.no_grad():
         results = [counted(x) for x in inputs]
     assert all(map(torch.equal, results, map(function, inputs)))
     assert (len(calls) < 20) == is_replayed

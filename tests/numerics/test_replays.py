@@ -6,7 +6,7 @@ import torch
 
 from torch_offshell.numerics.kernels import recorder
 from torch_offshell.numerics.kernels.kernel import Kernel, compiling
-from torch_offshell.numerics.kernels.replay import repeated, replaying
+from torch_offshell.numerics.kernels.replay import Recordings, repeated, replaying
 
 inner = repeated(lambda x, y: x * y.exp())
 OPERATIONS = {
@@ -30,7 +30,7 @@ def test_a_replay_equals_pytorch_bit_for_bit(operation):
     inputs[-1, :, 1, 2, 3] = torch.nan
     calls = []
     counted = repeated(lambda x, y: calls.append(0) or operation(x, y))
-    with replaying({}), torch.no_grad():
+    with replaying(Recordings()), torch.no_grad():
         found = [counted(*each) for each in inputs]
     wanted = [operation(*each) for each in inputs]
     torch.testing.assert_close(found, wanted, rtol=0, atol=0, equal_nan=True)
@@ -43,7 +43,7 @@ def test_without_pytorchs_internals_nothing_is_replayed_and_one_line_says_so(mon
     recorder.can_record.cache_clear()
     try:
         twice = repeated(lambda x: 2 * x)
-        with replaying({}):
+        with replaying(Recordings()):
             assert [twice(torch.tensor(i)).item() for i in range(20)] == [*range(0, 40, 2)]
     finally:
         recorder.can_record.cache_clear()

@@ -68,8 +68,10 @@ class Driver:
         """
         ledger = _Ledger(self, batch, stop, observe)
         while len(places := ledger.next_group()):
+            stepper = self.stepper(ledger.fields[places[0]].shape)
+            if batch.step >= 0:
+                places = stepper.next_group(places, self.is_tracked)
             state, members = ledger.state_of(places), ledger.members.take(places)
-            stepper = self.stepper(state.shape)
             with stepper.working(len(places), self.is_tracked):
                 if batch.step >= 0:
                     leg = Leg(stepper, places, state, members, stop, self.is_tracked)

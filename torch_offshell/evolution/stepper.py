@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_offshell.evolution.carriers import OF_STAGE
+from torch_offshell.evolution.control.schedule import in_parts
 from torch_offshell.evolution.control.steps import control
 from torch_offshell.evolution.members import Health, Members
 from torch_offshell.evolution.monitoring.diagnosis import Diagnosis
@@ -21,7 +23,6 @@ from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.kernels.kernel import compiling
 from torch_offshell.numerics.kernels.replay import (
     CARRIERS,
-    Carrier,
     Recordings,
     replaying,
 )
@@ -35,27 +36,13 @@ from torch_offshell.relativity.stage import Stage
 from torch_offshell.relativity.system import Selection, System
 
 _FIELD_BYTES, _HISTORY_BYTES = 100, 220
-_REPLAYED_POINTS = 4096
-"""On more points than this, a replay's copies cost what it saves."""
+_REPLAYED_POINTS = 32_000
+"""A replayed step of more points misses the cache, and one of fewer exposes Python's overhead."""
 _SPARE_POINTS = 400
 """To step so many points in vain costs less than to record a smaller batch's step."""
 
 
-def _parts_of(stage: Stage) -> tuple[System, list[Tensor]]:
-    indices, _, volume = stage.members
-    return stage.system, [
-        stage.stored.packed,
-        stage.t,
-        indices,
-        *([] if volume is None else [volume]),
-    ]
-
-
-def _rebuilt(stage: Stage, packed: Tensor, t: Tensor, indices: Tensor, *volume: Tensor) -> Stage:
-    return Stage(stage.system, packed, Selection(indices, stage.members.total, *volume), t)
-
-
-CARRIERS[Stage] = Carrier(_parts_of, _rebuilt)
+CARRIERS[Stage] = OF_STAGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +67,7 @@ class Stepper:
     accuracy: float | None = None
     compile: str = "off"
     substeps: int = 1
-    _recordings: Recordings = field(default_factory=dict)
+    _recordings: Recordings = field(default_factory=Recordings)
     _replayed_counts: set[int] = field(default_factory=set)
 
     @property
@@ -114,6 +101,12 @@ class Stepper:
         domain = self.system.domain
         is_small = domain.device.type == "cpu" and count * domain.points <= _REPLAYED_POINTS
         return is_small and not keeps_tensors and self.compile != "off"
+
+    def next_group(self, places: Indices, keeps_tensors: bool) -> Indices:
+        """Return the first members to step together: all, unless fewer would be replayed."""
+        if not (self._replays(1, keeps_tensors) and self._recordings.complete):
+            return places
+        return in_parts(places, _REPLAYED_POINTS // self.system.domain.points)[0]
 
     def batch_size(self, count: int, keeps_tensors: bool) -> int:
         """Return the size of a batch that holds so many members: one that is recorded, if near."""

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_offshell.numerics.domain.domain import Domain, mean, mean_square
 from torch_offshell.numerics.kernels.dual import Dual
+from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.sums import row_sum
 from torch_offshell.relativity.riemann import (
     SECOND_DERIVATIVES,
     constraint_terms,
@@ -16,7 +18,12 @@ from torch_offshell.relativity.riemann import (
     local_terms,
     reduced_terms,
 )
-from torch_offshell.relativity.tensors import unpack
+from torch_offshell.relativity.tensors import Components, unpack
+
+
+@Kernel
+def _root(values: Components) -> list[Components]:
+    return [[values[0].sqrt()]]
 
 
 def _metric_derivatives(domain: Domain, metric: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
@@ -111,7 +118,7 @@ class Curvature:
     @cached_property
     def volume_element(self) -> Tensor:
         """sqrt(det g)."""
-        return self.local.det.sqrt()
+        return _root(self.local.det)[0][0]
 
     @cached_property
     def volume_weights(self) -> Tensor:
@@ -129,7 +136,7 @@ class Curvature:
         squares = unpack(mean_square(self.local.inverse)).permute(2, 0, 1)
         diagonal = self.mean_inverse.diagonal(dim1=1, dim2=2)
         variance = torch.addcmul(squares, self.mean_inverse, self.mean_inverse, value=-1)
-        return (variance / diagonal[:, :, None] / diagonal[:, None, :]).sum((1, 2))
+        return row_sum((variance / diagonal[:, :, None] / diagonal[:, None, :]).flatten(1))
 
     @cached_property
     def ricci(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.domain.domain import mean
+from torch_offshell.numerics.kernels.sums import length, row_mean, row_sum
 from torch_offshell.numerics.round_off import EPSILON, IN_DERIVATIVE, IN_RUN
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.stage import Stage
@@ -59,7 +60,7 @@ class Scales:
         if "noise" in system.values:
             least = least + _NOISE_GROWTH * stage.parameter("noise").flatten() / self.sizes
         sample = stage.domain.sample(stage.smooth).contiguous()
-        deviation = torch.linalg.vector_norm(sample - sample.mean(2, keepdim=True), dim=2)
+        deviation = length(sample - row_mean(sample)[..., None])
         spread = deviation / (self.sizes * sample.shape[2] ** 0.5)
         self._variations = self._largest(spread + least / (accuracy or _USUAL_ACCURACY)).clamp_max(
             1
@@ -100,7 +101,7 @@ class Scales:
     @property
     def variations(self) -> Tensor:
         """The size of each component times its group's variation."""
-        return self.sizes * (self._groups * self._variations[:, None]).sum(0)
+        return self.sizes * row_sum((self._groups * self._variations[:, None]).movedim(0, -1))
 
     def of_step(self, slopes: Tensor) -> Tensor:
         """Judge some sums of a step's slopes, (sum, component, member, sample), after the first.
@@ -110,7 +111,7 @@ class Scales:
         round-off.
         """
         slopes = slopes if self._local is None else slopes * self._local
-        uniform = slopes.mean(3)
+        uniform = row_mean(slopes)
         varying = self._largest((slopes - uniform[..., None]).abs().amax(3) / self.sizes)
         uniform = self._largest(uniform.abs() / self.sizes)
         in_time = (self._variations + uniform[0] / self._rates).clamp_max(1)

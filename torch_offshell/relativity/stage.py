@@ -15,6 +15,7 @@ from torch_offshell.numerics.device import Array, to_device, to_host
 from torch_offshell.numerics.domain.domain import SPACE
 from torch_offshell.numerics.kernels.dual import Dual
 from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.sums import row_dot
 from torch_offshell.numerics.solvers.implicit import SolveReport
 from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.layout import State
@@ -254,7 +255,7 @@ class Stage:
     def top_k_squared(self) -> Tensor:
         """The k² of the shortest kept wave in the mean metric, (member,)."""
         diagonal = self.curvature.mean_inverse.diagonal(dim1=1, dim2=2)
-        return (diagonal * self.system.band.largest_squares).sum(1)
+        return row_dot(diagonal, self.system.band.largest_squares)
 
     @cached_property
     def lowest_frequency(self) -> Tensor:

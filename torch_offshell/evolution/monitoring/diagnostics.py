@@ -17,6 +17,7 @@ from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.domain.domain import l2_norm, l_infinity, mean, mean_square
 from torch_offshell.numerics.domain.tails import Tails, beyond
 from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.kernels.sums import row_dot, sum_of_squares
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.observables.columns import Columns
 from torch_offshell.observables.observable import Probe
@@ -140,7 +141,8 @@ class Monitor:
             squares.curvature,
             stage.lowest_k_squared,
             (stage.alpha * local.trace_K).flatten(1).amax(1),
-            *local.det.flatten(1).aminmax(dim=1),
+            local.det.flatten(1).amin(1),
+            local.det.flatten(1).amax(1),
             minors.flatten(1).amin(1),
             stage.volume.flatten(),
             self._step_rate(stage),
@@ -157,9 +159,8 @@ class Monitor:
             whole, inside, rates = (
                 stage.domain.counted(f).flatten(2) for f in (C, inside, law.rates(C, stage))
             )
-            norms = (torch.linalg.vector_norm(f, dim=2) for f in (whole, inside, whole - inside))
-            growth = torch.linalg.vecdot(whole, rates)
-            parts.append(torch.cat([*(norm.square() for norm in norms), growth]))
+            sums = map(sum_of_squares, (whole, inside, whole - inside))
+            parts.append(torch.cat([*sums, row_dot(whole, rates)]))
             tails = self._tails(stage.smooth) / Scales.of(stage, self._accuracy).variations
             parts.append(tails.amax(2).flatten(0, 1))
             parts.append(self._observables.record(at))
@@ -196,12 +197,13 @@ class Monitor:
 
     def _step_rate(self, stage: Stage) -> Tensor:
         """Waves must be stable, and what changes in place must be followed accurately."""
-        rate = stage.curvature.local.K_squared.abs().sqrt() * stage.alpha.abs()
+        squares = stage.curvature.local.K_squared * stage.alpha.square()
+        rate = squares.abs().flatten(1).amax(1).sqrt()
         for part in self._system.parts:
             if (own := stage.frequency(part)) is not None:
-                rate = rate.maximum(own)
+                rate = rate.maximum(own.flatten(1).amax(1))
         of_waves = stage.top_frequency / self._scheme.courant_limit
-        return of_waves.maximum(rate.flatten(1).amax(1) / self._scheme.rate_limit)
+        return of_waves.maximum(rate / self._scheme.rate_limit)
 
     def _law_step_rate(self, stage: Stage) -> Tensor:
         """Its response to a uniform change must be accurate; that to the highest mode, stable."""

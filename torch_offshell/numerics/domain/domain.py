@@ -13,6 +13,7 @@ from torch_offshell.numerics.domain.derivatives import Derivatives, Term
 from torch_offshell.numerics.domain.native import lines
 from torch_offshell.numerics.domain.native.derivatives import NativeDerivatives
 from torch_offshell.numerics.domain.space import Space
+from torch_offshell.numerics.kernels.sums import length, row_mean, sum_of_squares
 
 SPACE = (-3, -2, -1)
 """The grid's dimensions of any field."""
@@ -69,7 +70,7 @@ class Domain:
 
     def mean(self, fields: Tensor) -> Tensor:
         """Return the mean over the coordinate volume, as (..., 1, 1, 1)."""
-        return fields.mean(SPACE, keepdim=True)
+        return mean(fields).view(*fields.shape[:-3], 1, 1, 1)
 
     def counted(self, fields: Tensor) -> Tensor:
         """Return the fields as their norms count them: the plain norm of this is theirs."""
@@ -119,19 +120,18 @@ class Domain:
 
 def l2_norm(fields: Tensor) -> Tensor:
     """Return sqrt(Σ f² / points) for each member of (component, member, nx, ny, nz)."""
-    each = torch.linalg.vector_norm(fields.flatten(2), dim=2)
-    return torch.linalg.vector_norm(each, dim=0) / math.sqrt(math.prod(fields.shape[2:]))
+    return length(length(fields.flatten(2)).T) / math.sqrt(math.prod(fields.shape[2:]))
 
 
 def mean(fields: Tensor) -> Tensor:
     """Average over the grid."""
-    return fields.mean(SPACE)
+    return row_mean(fields.flatten(-3))
 
 
 def mean_square(fields: Tensor) -> Tensor:
     """Average the square over the grid, in one pass."""
     flat = fields.flatten(-3)
-    return torch.linalg.vector_norm(flat, dim=-1).square() / flat.shape[-1]
+    return sum_of_squares(flat) / flat.shape[-1]
 
 
 def safe_root(square: Tensor) -> Tensor:

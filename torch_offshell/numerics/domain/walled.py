@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_offshell.numerics.domain.axes import Axis
 from torch_offshell.numerics.domain.chebyshev import ChebyshevAxis
 from torch_offshell.numerics.domain.derivatives import Derivatives, Term
-from torch_offshell.numerics.domain.domain import SPACE, Domain, along_axis
+from torch_offshell.numerics.domain.domain import Domain, along_axis
 from torch_offshell.numerics.domain.space import Space
 from torch_offshell.numerics.domain.spherical import SphericalDerivatives
 
@@ -40,7 +40,7 @@ class Slab(Domain):
 
     def mean(self, fields: Tensor) -> Tensor:
         """Return it by the quadrature."""
-        return (fields * self.volumes).mean(SPACE, keepdim=True)
+        return super().mean(fields * self.volumes)
 
     def counted(self, fields: Tensor) -> Tensor:
         """Return them times the root of the quadrature's weights, and without the walls."""

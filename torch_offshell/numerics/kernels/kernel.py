@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from array import array
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,9 +14,9 @@ from torch import Tensor
 
 from torch_offshell.numerics.kernels import compiler, printing
 from torch_offshell.numerics.kernels.dual import Dual, duals, slope_of, value_of
-from torch_offshell.numerics.kernels.recorder import is_recording, run_calls
+from torch_offshell.numerics.kernels.recorder import is_recording, run_native
 from torch_offshell.numerics.kernels.rules import Scalar
-from torch_offshell.numerics.kernels.tape import Call
+from torch_offshell.numerics.kernels.tape import Call, Word
 from torch_offshell.numerics.kernels.tracing import Formula, reversed_formula, trace
 
 _COMPILE = ContextVar("compile", default="off")
@@ -114,12 +113,12 @@ class _Program:
         tensors = [t if t.stride(2) == 1 or t.shape[2] == 1 else t.contiguous() for t in tensors]
         sizes = [(members, len(r)) if dim else (len(r), members) for r in self._trace.results]
         results = [tensors[0].new_empty(*size, width) for size in sizes]
-        table = array("q", (members, width, torch.get_num_threads()))
+        table: list[Word] = [members, width, torch.get_num_threads()]
         for each in tensors:
-            table.extend((each.data_ptr(), each.stride(0), each.stride(1) * (each.shape[1] > 1)))
+            table += each, each.stride(0), each.stride(1) * (each.shape[1] > 1)
         for each in results:
-            table.extend((each.data_ptr(), each.stride(dim), each.stride(1 - dim)))
-        run_calls(Call(native, table, (tensors, results)))
+            table += each, each.stride(dim), each.stride(1 - dim)
+        run_native(Call(native, table, results))
         return results if points == width else [each[..., :points].contiguous() for each in results]
 
 

@@ -36,9 +36,11 @@ typedef double V __attribute__((vector_size(64), aligned(8), may_alias));
 #endif
 /* The processor cannot follow dozens of streams, so the loop asks for the next tile of 128 points
    of each in runs of 32, which are spread through its arithmetic. */
-#define FETCH(run) if (is_large) {{ \\
-  const unsigned n = i % 128 / 8 * {runs} + run, s = n / 4 < {reads} ? n / 4 : 0; \\
-  const double *at = stream[s] + (i / 128 + 1) * 128 + n % 4 * 32; \\
+#define FETCH(run) if (fetched) {{ \\
+  const unsigned n = i % 128 / 8 * {runs} + run; \\
+  const unsigned s = n / 4 < fetched ? n / 4 : 0; \\
+  const double *at = stream[s < {reads} ? s : s + {inputs} - {reads}]; \\
+  at += (i / 128 + 1) * 128 + n % 4 * 32; \\
   __builtin_prefetch(at, 0, 2), __builtin_prefetch(at + 8, 0, 2); \\
   __builtin_prefetch(at + 16, 0, 2), __builtin_prefetch(at + 24, 0, 2); }}
 
@@ -54,8 +56,9 @@ static void run(const int64_t *table, int64_t member, int64_t from, int64_t to) 
     if (s >= {inputs}) offsets |= (uintptr_t)stream[s];
   }}
   /* Results that the cache cannot hold anyway go past it, which spares reading them first. */
-  const int is_large = table[0] * table[1] * {streams} > {cached};
-  const int bypasses = is_large && {streams} > 40 && offsets % 64 == 0;
+  const int64_t values = table[0] * table[1] * {streams};
+  const int bypasses = values > {cached} && {streams} > 40 && offsets % 64 == 0;
+  const unsigned fetched = values < {near} ? 0 : {reads} + !bypasses * ({streams} - {inputs});
   for (int64_t next = from; next < to; next += 8) {{
     const uint64_t i = next + 8 <= to ? next : to - 8; /* The last vector may overlap. */
 {body}
@@ -78,7 +81,8 @@ void kernel(const int64_t *table) {{
         n % parts + 1 < parts ? (n % parts + 1) * part : points);
 }}
 """
-_CACHED_VALUES = 1 << 19
+_NEAR_VALUES, _CACHED_VALUES = 60_000, 1_500_000
+"""About half of a core's own cache, and its share of the common one."""
 
 
 def _stacked(components: Sequence[Tensor | float], like: Tensor, dim: int) -> Tensor:
@@ -197,7 +201,8 @@ def as_c(trace: Trace, is_shared: Sequence[bool]) -> str:
     for place in sorted(waiting, key=loads.__contains__):
         emit(place)
     lines += [store for constant in stores.values() for store in constant]
-    runs = -(-reads // 4) * (reads > 8)
+    moving = reads + len(streams) - len(loads)
+    runs = -(-moving // 4) * (moving > 10)
     for run in range(runs):
         lines[len(lines) * run // runs] += f" FETCH({run})"
     return _C.format(
@@ -208,6 +213,7 @@ def as_c(trace: Trace, is_shared: Sequence[bool]) -> str:
         inputs=len(loads),
         reads=reads,
         runs=runs,
+        near=_NEAR_VALUES,
         cached=_CACHED_VALUES,
         operations=len(trace.operations),
     )

@@ -1,28 +1,22 @@
 """Noting what a function does to tensors. This and `repeats.py` use PyTorch's internals."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_offshell.numerics.kernels.notes import Notes
+from torch_offshell.numerics.kernels.program import Program, Scratch, span
 from torch_offshell.numerics.kernels.repeats import repeats
-from torch_offshell.numerics.kernels.tape import Operation, joined
+from torch_offshell.numerics.kernels.tape import Call, mapped, runner
 
 _TESTED_TORCH = "2.13"
 _READS = {"tolist", "numpy", "item", "__array__", "__bool__", "__int__", "__float__", "__index__"}
-
-
-class Notes:
-    """The operations so far. A replay `is_possible` unless a value was read on the host."""
-
-    def __init__(self) -> None:
-        self.operations: list[Operation] = []
-        self.is_possible, self.is_paused = True, False
 
 
 _NOTES: ContextVar[Notes | None] = ContextVar("notes", default=None)
@@ -33,26 +27,23 @@ def is_recording() -> bool:
     return _NOTES.get() is not None
 
 
-def run_calls(*calls: Callable[[], object]) -> None:
-    """Run native code, or a replay. A recording takes such calls as they are."""
+def run_native(call: Call) -> None:
+    """Run compiled code. A recording takes the call as it is."""
     if notes := _NOTES.get():
-        notes.operations += calls
-        notes.is_paused = True
-    for call in calls:
-        call()
-    if notes:
-        notes.is_paused = False
+        notes.add(call)
+    call.run()
 
 
-@contextmanager
-def noting() -> Iterator[Notes]:
-    """Note the operations of this block."""
-    token = _NOTES.set(notes := Notes())
+def noted(function: Callable[..., Any], inputs: Sequence[Tensor]) -> tuple[Notes, Any]:
+    """Call a function with copies of the inputs. Return the notes, and its results as views."""
+    copies = [span(each).clone().as_strided(each.shape, each.stride()) for each in inputs]
+    token = _NOTES.set(notes := Notes(copies))
     try:
         with _ReadWatcher(), _recorder()():
-            yield notes
+            results = function(*copies)
     finally:
         _NOTES.reset(token)
+    return notes, mapped(notes.view, results)
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -83,14 +74,15 @@ def _recorder() -> Any:
             self, function: Any, _: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
             kwargs, notes = kwargs or {}, _NOTES.get()
-            if notes is None or notes.is_paused or not notes.is_possible:
+            if notes is None or not notes.is_possible:
                 return function(*args, **kwargs)
             with self:  # A composite, such as reshape, may be a view or a copy.
                 result = function.decompose(*args, **kwargs)
             if result is NotImplemented:
                 result = function(*args, **kwargs)
                 notes.is_possible &= not _depends_on_values(function, args)
-                notes.operations += repeats(function, result, args, kwargs)
+                for operation in repeats(function, result, args, kwargs):
+                    notes.add(operation)
             return result
 
     return Recorder
@@ -108,13 +100,11 @@ def can_record() -> bool:
     def trial(x: torch.Tensor) -> torch.Tensor:
         return torch.cat([x.T.reshape(-1), x.exp().mean(1)]).addcmul_(x[0, 0], x[1, 1]).amax(0) + x
 
+    if not runner():
+        return False
     try:
-        x = torch.arange(4, dtype=torch.float64).view(2, 2)
-        with noting() as notes:
-            result = trial(x)
-        x.neg_().sin_()
-        run_calls(*joined(notes.operations))
-        if notes.is_possible and torch.equal(result, trial(x)):
+        x = torch.arange(4, dtype=torch.float64, device="cpu").view(2, 2)
+        if torch.equal(Program(*noted(trial, [x.sin()]), Scratch())([x]), trial(x)):
             if not is_tested_torch():
                 logging.getLogger("torch_offshell").warning(
                     "This was tested with PyTorch %s, but you have %s. Run offshell doctor once.",

@@ -6,13 +6,21 @@ it does not always round to the nearest.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_offshell.numerics.kernels.tape import Entry, Operation, joined, runner
+from torch_offshell.numerics.kernels.tape import (
+    END,
+    Call,
+    Eager,
+    Entry,
+    Operation,
+    leaves,
+    runner,
+)
 
 _ALLOCATIONS = ("empty", "new_empty", "empty_like", "_unsafe_view")
 _CONSTANTS = (
@@ -32,15 +40,15 @@ def repeats(
     name = function.overloadpacket.__name__
     if (function.is_view and name != "lift_fresh") or name in _ALLOCATIONS:
         return []
-    if runner() and isinstance(result, Tensor) and not options.get("rounding_mode"):
+    if isinstance(result, Tensor) and not options.get("rounding_mode"):
         found = list(_entries(name.rstrip("_"), result, args, options))
         if found and all(entry.is_possible() for entry in found if isinstance(entry, Entry)):
             return found
     if function._schema.is_mutable:
-        return [partial(getattr(Tensor, name, function), *args, **options)]
+        return [Eager(getattr(Tensor, name, function), args, options)]
     if name in _CONSTANTS:  # It may be changed in place.
-        return [partial(result.copy_, result.clone())]
-    return [_into(result, name, partial(function, *args, **options))]
+        return [Eager(_refresh, [torch.clone, result.clone()], {"out": result})]
+    return [_into(result, name, Eager(function, args, options))]
 
 
 def _entries(
@@ -108,7 +116,8 @@ def _fuses(name: str) -> bool:
     for a, b, c in (rows, rows[:, ::2]):
         wanted = c.addcmul(a, b) if name == "addcmul" else c.add(a, alpha=0.7)
         found = torch.empty_like(wanted)
-        joined([Entry("fma", found, a, b if name == "addcmul" else 0.7, c)])[0]()
+        words = Entry("fma", found, a, b if name == "addcmul" else 0.7, c).words()
+        Call(runner(), [*words, END], [found]).run()
         if not torch.equal(found, wanted):
             return False
     return True
@@ -137,7 +146,7 @@ def _reduced(
 ) -> Iterator[Operation]:
     dims = [dim % source.ndim for dim in dims or range(source.ndim)]
     if name == "mean":  # As PyTorch does it, at half its overhead.
-        yield partial(torch.sum, source, dims, keeps, out=out)
+        yield Eager(torch.sum, (source, dims, keeps), {"out": out})
         yield Entry("div", out, out, source.numel() / max(out.numel(), 1))
         return
     yield Entry("copy", out, -torch.inf if name == "amax" else torch.inf)
@@ -146,21 +155,18 @@ def _reduced(
     yield Entry(_EXTREMA[name], out.expand_as(source), source, out.expand_as(source))
 
 
-def _into(result: Any, name: str, compute: partial[Any]) -> Callable[[], object]:
+def _into(result: Any, name: str, call: Eager) -> Eager:
     """Return a call that computes the same again into `result`, directly if PyTorch has one."""
-    module = torch.linalg if name.startswith("linalg_") else torch
+    module, options = torch.linalg if name.startswith("linalg_") else torch, {"out": result}
     try:
         function = getattr(module, name.removeprefix("linalg_"))
-        direct = partial(function, *compute.args, **compute.keywords, out=result)
-        direct()
+        function(*call.arguments, **call.options, **options)
     except (AttributeError, TypeError, RuntimeError):
-        return partial(_refresh, result, compute)
-    return direct
+        return Eager(_refresh, [call.function, *call.arguments], call.options | options)
+    return Eager(function, call.arguments, call.options | options)
 
 
-def _refresh(result: Any, compute: Callable[[], Any]) -> None:
-    if isinstance(result, Tensor):
-        result.copy_(compute())
-    elif isinstance(result, tuple | list):
-        for kept, new in zip(result, compute(), strict=True):
-            kept.copy_(new)
+def _refresh(function: Callable[..., Any], *arguments: Any, out: Any, **options: Any) -> None:
+    new = function(*arguments, **options)
+    for kept, found in zip(leaves([out]), leaves([new]), strict=True):
+        kept.copy_(found)

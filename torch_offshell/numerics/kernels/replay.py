@@ -1,49 +1,56 @@
-"""The one remedy for the overhead of small grids: recording a function, and replaying it.
+"""The remedy for the overhead of small grids: recording a function, and replaying it.
 
-On a tiny grid nearly all the time goes to Python, to views and to allocation. A replay keeps every
-tensor where it was, so it skips all three, and gives the same bits. A function that reads a value
+On a small grid much of the time goes to Python, to views and to allocation. A replay skips all
+three, keeps its intermediates in the cache, and gives the same bits. A function that reads a value
 on the host cannot be replayed. The recorder notices that, and the function is then simply called.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import wraps
+from itertools import islice
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from torch import Tensor
 
-from torch_offshell.numerics.kernels.recorder import can_record, is_recording, noting, run_calls
-from torch_offshell.numerics.kernels.tape import joined
+from torch_offshell.numerics.kernels.program import Program, Scratch, is_held
+from torch_offshell.numerics.kernels.recorder import can_record, is_recording, noted
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WORTH_RECORDING = 6
 """Recording a function costs as much as this many calls. They also fill its caches."""
-_MOST_RECORDINGS = 32
+_MOST_RECORDINGS = 64
 
 
 class Carrier(NamedTuple):
-    """How an object that holds changing tensors is taken apart, and put together around others."""
+    """How an object that holds changing tensors is taken apart, and put together around others.
 
-    parts: Callable[[Any], tuple[Hashable, Sequence[Tensor]]]
+    One that caches what it computes has more `parts` after a call. It `learns` those from a replay.
+    """
+
+    parts: Callable[[Any], tuple[Hashable, list[Tensor]]]
     rebuilt: Callable[..., Any]
+    learns: Callable[[Any, list[Tensor]], None]
 
 
-CARRIERS: dict[type, Carrier] = {
-    Tensor: Carrier(lambda tensor: (None, [tensor]), lambda _, tensor: tensor)
-}
+CARRIERS: dict[type, Carrier] = {}
 
 
-class _Recording:
-    def __init__(self) -> None:
-        self.calls = 0
-        self.operations: list[Callable[[], object]] | None = None
-        self.inputs: list[Tensor] = []
-        self.result: Any = None
+@dataclass
+class Recordings:
+    """The programs of some `repeated` functions, or until then how often each has been called.
+
+    They are `complete` unless one has proved impossible.
+    """
+
+    known: dict[Hashable, Program | int] = field(default_factory=dict)
+    scratch: Scratch = field(default_factory=Scratch)
+    complete: bool = True
 
 
-Recordings = dict[Hashable, _Recording]
 _RECORDINGS: ContextVar[Recordings | None] = ContextVar("recordings", default=None)
 
 
@@ -81,59 +88,61 @@ def repeated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        recordings, owner = _RECORDINGS.get(), arguments[0]
-        if recordings is None or not getattr(owner, "is_refreshed", True):
+        if (recordings := _RECORDINGS.get()) is None or is_recording():
             return function(*arguments)  # type: ignore[call-arg]
-        key: list[Hashable] = [function]
+        names: list[Hashable] = [function]
         tensors: list[Tensor] = []
         for each in arguments:
-            carrier = CARRIERS.get(type(each))
-            identity, own = carrier.parts(each) if carrier else (each, ())
-            key += [identity, *[tensor.shape for tensor in own]]
-            tensors += own
-        recording = recordings.get(tuple(key))
-        if recording and recording.operations is not None:
-            for kept, tensor in zip(recording.inputs, tensors, strict=True):
-                kept.copy_(tensor)
-            run_calls(*recording.operations)
-            return _copied(recording.result)
-        if not is_recording():
-            if recording is None:
-                if len(recordings) >= _MOST_RECORDINGS:
-                    recordings.clear()
-                recording = recordings[tuple(key)] = _Recording()
-            recording.calls += 1
-            if recording.calls == _WORTH_RECORDING + 1 and can_record():
-                _record_(recording, function, arguments, tensors)
-            if recording.operations is not None:
-                return _copied(recording.result)
-        return function(*arguments)  # type: ignore[call-arg]
+            if type(each) is Tensor:
+                names.append(Tensor)
+                tensors.append(each)
+            elif carrier := CARRIERS.get(type(each)):
+                identity, own = carrier.parts(each)
+                names += identity, len(own)
+                tensors += own
+            elif getattr(each, "is_refreshed", True):
+                names.append(each)
+            else:
+                return function(*arguments)  # type: ignore[call-arg]
+        key = *names, *[(each.shape, each.stride(), each.dtype) for each in tensors]
+        if isinstance(program := recordings.known.get(key, 0), int):
+            if not program and len(recordings.known) >= _MOST_RECORDINGS:
+                recordings.known.clear()
+            recordings.known[key] = program + 1
+            if program != _WORTH_RECORDING or not can_record():
+                return function(*arguments)  # type: ignore[call-arg]
+            if not (new := _recorded(function, arguments, tensors, recordings.scratch)):
+                recordings.complete = False
+                return function(*arguments)  # type: ignore[call-arg]
+            recordings.known[key] = program = new
+        result, *learnt = program(tensors)
+        for each, parts in zip(arguments, learnt, strict=True):
+            if parts:
+                CARRIERS[type(each)].learns(each, parts)
+        return result
 
     return call  # type: ignore[return-value]
 
 
-def _copied(result: Any) -> Any:
-    if isinstance(result, Tensor):
-        return result.clone()
-    if isinstance(result, tuple | list):
-        return getattr(type(result), "_make", type(result))(map(_copied, result))
-    return result
+def _recorded(
+    function: Callable[..., Any], arguments: Sequence[Any], tensors: list[Tensor], scratch: Scratch
+) -> Program | None:
+    """Return the program for the function's result, followed by what each argument learns."""
 
+    def parts(each: Any) -> list[Tensor]:
+        return CARRIERS[type(each)].parts(each)[1] if type(each) in CARRIERS else []
 
-def _record_(
-    recording: _Recording,
-    function: Callable[..., Any],
-    arguments: Sequence[Any],
-    tensors: list[Tensor],
-) -> None:
-    copies = [tensor.clone() for tensor in tensors]
-    inputs, own = iter(copies), []
-    for each in arguments:
-        if carrier := CARRIERS.get(type(each)):
-            each = carrier.rebuilt(each, *[next(inputs) for _ in carrier.parts(each)[1]])
-        own.append(each)
-    with noting() as notes:
-        result = function(*own)
-    if notes.is_possible:
-        recording.inputs, recording.result = copies, result
-        recording.operations = joined(notes.operations)
+    known = [len(parts(each)) for each in arguments]
+
+    def call(*copies: Tensor) -> list[Any]:
+        inputs, own = iter(copies), []
+        for each, count in zip(arguments, known, strict=True):
+            if count:
+                each = CARRIERS[type(each)].rebuilt(each, *islice(inputs, count))
+            own.append(next(inputs) if type(each) is Tensor else each)
+        return [function(*own), *(parts(x)[count:] for x, count in zip(own, known, strict=True))]
+
+    notes, (result, *learnt) = noted(call, tensors)
+    # To copy what an object holds would cost as much as it may spare.
+    learnt = [() if is_held(each) else each for each in learnt]
+    return Program(notes, [result, *learnt], scratch) if notes.is_possible else None

@@ -13,7 +13,17 @@ static void loop(const Word* dim, Word rank, Result* out, const double* a, const
       loop(dim + 5, rank - 1, out + i * so, a + i * sa, b + i * sb, c + i * sc, f);
   } else if (so == 0) {  // A reduction, whose second operand is its result.
     double sofar = *b;
-    for (Word i = 0; i < n; ++i) sofar = f(a[i * sa], sofar, *c);
+    Word i = 0;
+    if (sa == 1 && n >= 64) {  // It is an extremum, so the order does not matter.
+      double lanes[32];
+      for (double& lane : lanes) lane = sofar;
+      for (; i + 32 <= n; i += 32) {
+#pragma omp simd
+        for (int l = 0; l < 32; ++l) lanes[l] = f(a[i + l], lanes[l], *c);
+      }
+      for (double lane : lanes) sofar = f(lane, sofar, *c);
+    }
+    for (; i < n; ++i) sofar = f(a[i * sa], sofar, *c);
     *out = sofar;
   } else if (so == 1 && sa == 1 && sb == 1 && sc <= 1) {
     if (sc) {
@@ -47,10 +57,10 @@ static void loop(const Word* dim, Word rank, Result* out, const double* a, const
     break;
 
 extern "C" void run(const Word* at) {
-  for (; at[0] >= 0; at += 6 + 5 * at[1]) {
+  for (; at[0] >= 0; at += at[0] ? 6 + 5 * at[1] : 3 + at[1]) {
     switch (at[0]) {
-      case 0:
-        ((void (*)(Word))at[2])(at[3]);
+      case 0:  // A call is: its code, the length of its table, the function, and the table.
+        ((void (*)(const Word*))at[2])(at + 3);
         break;
       CASE(1, double, double, a)
       CASE(2, double, double, a + b)
@@ -59,8 +69,8 @@ extern "C" void run(const Word* at) {
       CASE(5, double, double, a / b)
       CASE(6, double, double, -a)
       CASE(7, double, double, __builtin_fabs(a))
-      CASE(8, double, double, a < b || b != b ? b : a)
-      CASE(9, double, double, a > b || b != b ? b : a)
+      CASE(8, double, double, (a < b) | (b != b) ? b : a)
+      CASE(9, double, double, (a > b) | (b != b) ? b : a)
       CASE(10, double, double, __builtin_fma(a, b, c))
       CASE(11, double, bool, c ? a : b)
       CASE(12, bool, double, a == b)

@@ -44,10 +44,7 @@ def _added(total: Tensor, step: Tensor, terms: Terms, is_own: bool) -> Tensor:
         factors = _on_device((weights,), step.device).view(-1, 1, 1) * each
         return _combination.flat([base, factors, *flat])[0].view(total.shape)
     for weight, slope in terms:
-        total, is_own = (
-            (total.addcmul_ if is_own else total.addcmul)(slope, step, value=weight),
-            True,
-        )
+        total, is_own = (total.addcmul_ if is_own else total.addcmul)(slope, weight * step), True
     return total
 
 

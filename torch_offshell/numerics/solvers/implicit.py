@@ -49,9 +49,9 @@ class SolveReport(NamedTuple):
     singular: Tensor | None = None
 
     @classmethod
-    def of(cls, solution: Solution) -> "SolveReport":
-        """Return a solution's statistics, without its vectors."""
-        return cls(solution.status, solution.iterations, solution.residual)
+    def of(cls, solution: Solution, *checks: Tensor | None) -> "SolveReport":
+        """Return a solution's statistics without its vectors, followed by any `checks`."""
+        return cls(solution.status, solution.iterations, solution.residual, *checks)
 
     def followed_by(self, later: "SolveReport", counts: NDArray[np.bool_]) -> "SolveReport":
         """Take a later solve as part of this one, for the members for whom it `counts`."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device, to_host
-from torch_offshell.numerics.domain.domain import SPACE
 from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.kernels.sums import length
 from torch_offshell.numerics.round_off import IN_DERIVATIVE
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
 from torch_offshell.relativity.correction.newton import Mask, Newton
@@ -97,12 +97,9 @@ def _linearised(
     """Return the solver, the miss, and the sizes that `_goal` needs."""
     solver, noise = elliptic_solver(stage, options), IN_DERIVATIVE * stage.top_k_squared
     restricted = solver.restricted(miss := target - stage.constraints)
-    norms = [
-        torch.linalg.vector_norm(stage.domain.counted(f), dim=SPACE)
-        for f in (miss, target, target - start)
-    ]
+    norms = [length(stage.domain.counted(f).flatten(2)) for f in (miss, target, target - start)]
     scales = solver.row_scales[:, :, 0].T / stage.domain.points**0.5
-    lengths = torch.linalg.vector_norm(torch.stack(norms) * scales, dim=1)
+    lengths = length((torch.stack(norms) * scales).mT)
     sizes = [solver.length(restricted), *lengths, noise]
     return solver, restricted, torch.stack(sizes)
 
@@ -163,8 +160,8 @@ class _OntoTarget(Newton):
         return stage.system.chart.filtered(change)
 
     def distance(self, stage: Stage) -> Array:
-        self._miss, length = _miss(self._solver, stage, self._target)
-        return to_host(length)
+        self._miss, distance = _miss(self._solver, stage, self._target)
+        return to_host(distance)
 
 
 METHODS.add("projected", Projected)

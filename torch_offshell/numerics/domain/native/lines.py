@@ -1,6 +1,5 @@
 """Calling `lines.cpp`, which applies matrices along the axes of fields on the CPU."""
 
-from array import array
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.kernels import compiler
-from torch_offshell.numerics.kernels.recorder import run_calls
+from torch_offshell.numerics.kernels.recorder import run_native
 from torch_offshell.numerics.kernels.tape import Call
 
 
@@ -39,9 +38,7 @@ def transform_lines(tensors: tuple[Tensor, ...], fields: int, columns: int) -> N
     """Run the operator on the target, the source, the matrices and the table."""
     function = _function()
     assert function, "Callers ask `is_available` first."
-    addresses = [tensor.data_ptr() for tensor in tensors]
-    table = array("q", [*addresses, fields, columns, torch.get_num_threads()])
-    run_calls(Call(function, table, tensors))
+    run_native(Call(function, [*tensors, fields, columns, torch.get_num_threads()], tensors[:1]))
 
 
 def suits(field: Tensor) -> bool:

@@ -17,8 +17,8 @@ _LONGEST = 128
 """The most values in a line, as in lines.cpp."""
 
 _HEADER, _PASS_SIZE, _OVERRUN = 5, 24, 24
-_CACHED = 14_000
-"""A step's fields stay in the cache up to this size. On larger ones, fetching ahead pays."""
+_CACHED = 2000, 30_000
+"""Fetching ahead pays on larger fields than the first, or between scratch fields the second."""
 _LEAST_FOR_OWN_CODE = 1000
 """On a field of fewer values the passes take too small a share of a step to repay compiling."""
 
@@ -80,7 +80,9 @@ def _described(each: Pass) -> tuple[list[int], dict[str, Iterable[int]]]:
     """Return a pass's form in the table, and the macros that give `lines.cpp` code for it alone."""
     split, sides = each.split, (each.source.places, each.target.places)
     form = [*split.blocks.shape[1:], split.folds, split.swaps, split.unfolds, each.centres]
-    form += [each.minus is not None, each.adds, each.extent(each.source) > _CACHED]
+    size, is_inner = each.extent(each.source), max(each.source.block, each.target.block) < 0
+    is_far = size > _CACHED[is_inner]
+    form += [each.minus is not None, each.adds, is_far]
     if each.columns > 1 or any(places.max() >= len(places) for places in sides):
         # Only what is left over by the widest vectors matters, so other grids share the code.
         return form, {"FORM": form, "COLUMNS": [min(each.columns, LANES + each.columns % LANES)]}

@@ -11,6 +11,7 @@ from torch_offshell.numerics.domain.fourier_band import FourierBand
 from torch_offshell.numerics.kernels.kernel import Kernel
 from torch_offshell.numerics.kernels.replay import Prepared, repeated
 from torch_offshell.numerics.kernels.rules import Scalar
+from torch_offshell.numerics.kernels.sums import row_dot, row_sum
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.curvature import Curvature
 from torch_offshell.relativity.tensors import AXES, SLOTS, Components, dot, rows, total, unpack
@@ -115,9 +116,10 @@ class SplitInverse:
         k, _, raised = fourier.terms
         (self.shares,) = _shares.on_modes(numbers, k, fourier.k_squared, raised, band.uniform_modes)
         # W adds -4 A^ab ∂_a W_b to H, and τ needs W_a = -∂_a τ / (2 k²).
-        third = flux.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1) / 3
-        to_H = -4 * torch.bmm(flux - third * band.domain.identity(3), curvature.mean_inverse)
-        self._terms = to_H.view(-1, 9, 1), band.signed_vectors[None], *fourier.terms, self.shares
+        third = row_sum(flux.diagonal(dim1=1, dim2=2)).view(-1, 1, 1) / 3
+        shear = flux - third * band.domain.identity(3)
+        to_H = -4 * row_dot(shear[:, :, None], curvature.mean_inverse[:, None])
+        self._terms = to_H.reshape(-1, 9, 1), band.signed_vectors[None], *fourier.terms, self.shares
 
     def __call__(self, residual_hat: Tensor) -> Tensor:
         """Return the (Φ, W_a, τ) that remove this residual."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_offshell.numerics.device import to_host
 from torch_offshell.numerics.domain.fourier_band import FourierBand
 from torch_offshell.numerics.kernels.replay import repeated
+from torch_offshell.numerics.kernels.sums import length
 from torch_offshell.numerics.solvers.implicit import Guess, Solver, SolveReport
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.correction.extended import ExtendedConstraints
@@ -94,7 +95,7 @@ class TorusSolver(EllipticSolver):
 
     def length(self, restricted: Tensor) -> Tensor:
         """Return the norm of the rows."""
-        return torch.linalg.vector_norm(self._as_rows(restricted), dim=1)
+        return length(self._as_rows(restricted))
 
     def solve(
         self,
@@ -105,23 +106,41 @@ class TorusSolver(EllipticSolver):
         is_repeat: bool = False,
     ) -> Corrected:
         """A repeat does not drive the mean of M_a again."""
-        means, b = restricted[:, :, 0].clone(), self._as_rows(restricted)
+        b, means, sizes = self._split(restricted)
         is_driven = not (is_repeat or self.unknowns.solves_mean_momentum)
-        driven = self._drive_mean_momentum(means, b, gmres) if is_driven else None
+        driven = self._drive_mean_momentum(means, b, sizes, gmres) if is_driven else None
         if driven:
             b, means = b - driven.rows, means - driven.means
         solution = gmres(self._apply, b, guess, self.unknowns.second_level())
-        response = self._respond(solution.x)
-        flux = response.flux + driven.flux if driven else response.flux
-        corrected = self._operator.correct(old_rates, response.unknowns, flux)
+        unknowns, flux, _, met = self._respond(solution.x)
+        flux = flux + driven.flux if driven else flux
+        rates, unmet, *checks = self._corrected(old_rates, solution.x, unknowns, flux, means, met)
+        return Corrected(rates, SolveReport.of(solution, *checks), unmet)
 
+    @repeated
+    def _split(self, restricted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rows, the means, and the lengths of the mean of M_a and of the rows."""
+        b, means = self._as_rows(restricted), restricted[:, :, 0].clone()
+        of_M = means[:, 1:] * self.row_scales[:, 1:, 0]
+        return b, means, torch.stack([length(of_M), length(b)])
+
+    @repeated
+    def _corrected(
+        self,
+        old_rates: Tensor | None,
+        x: Tensor,
+        unknowns: Tensor,
+        flux: Tensor,
+        wanted: Tensor,
+        met: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return the rates, what is unmet of the means, the obstruction, and who is singular."""
         # Any rest of the mean of H beyond the slack is the solver's residual, not an obstruction.
-        s, left = solution.x[:, 0], (means - response.means).detach()
+        s, left = x[:, 0], (wanted - met).detach()
         unmet = s * self.unknowns.slack
         left[:, 0] = unmet.detach()
-        obstruction, singular = torch.linalg.vector_norm(left, dim=1), self.unknowns.is_singular(s)
-        report = SolveReport.of(solution)._replace(obstruction=obstruction, singular=singular)
-        return Corrected(corrected, report, unmet)
+        rates = self._operator.correct(old_rates, unknowns, flux)
+        return rates, unmet, length(left), self.unknowns.is_singular(s)
 
     def _as_rows(self, field_hat: Tensor) -> Tensor:
         scaled = field_hat * self.row_scales
@@ -156,17 +175,18 @@ class TorusSolver(EllipticSolver):
             result = self._stage.constraint_tangent(self._band.filter(change))
         return unknowns, flux, self._band.analyse(result)
 
-    def _drive_mean_momentum(self, means: Tensor, b: Tensor, solver: Solver) -> _Response | None:
+    def _drive_mean_momentum(
+        self, means: Tensor, b: Tensor, sizes: Tensor, solver: Solver
+    ) -> _Response | None:
         """Return the response to a uniform W that meets the source on the mean of M_a.
 
         Symmetric data makes no such source, and a metric without waves is insensitive to it. Both
         are spared the work, unless their derivative is wanted.
         """
-        curvature = self._stage.curvature
-        size = torch.linalg.vector_norm(means[:, 1:] * self.row_scales[:, 1:, 0], dim=1)
-        matters = size > solver.tolerance * torch.linalg.vector_norm(b, dim=1)
-        if not (b.requires_grad or to_host(matters).any()):
+        of_M, whole = to_host(sizes)
+        if not (b.requires_grad or (of_M > solver.tolerance * whole).any()):
             return None
+        curvature, matters = self._stage.curvature, sizes[0] > solver.tolerance * sizes[1]
         sensitivity, uncertainty = momentum_sensitivity(
             curvature, self._band, self.unknowns.fourier
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_offshell.numerics.domain.domain import mean
 from torch_offshell.numerics.domain.fourier_band import FourierBand
 from torch_offshell.numerics.kernels.kernel import Kernel
+from torch_offshell.numerics.kernels.sums import row_dot, row_sum, sum_of_squares
 from torch_offshell.numerics.solvers.gmres import LinearMap
 from torch_offshell.relativity.brown_lowe import LinearisedConstraints
 from torch_offshell.relativity.correction.torus.preconditioners import FourierInverse
@@ -53,9 +54,12 @@ def sensitivity_to_Phi(
     A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ is
     (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
     """
-    curvature, overlaps = operator.curvature, torch.bmm(column_hat, response_hat.mT)
-    longitudinal = (curvature.mean_inverse * overlaps[:, 1:, 1:]).sum((1, 2)) * (-2 / 3)
-    estimated = overlaps[:, 0, 0] + longitudinal
+    curvature, overlaps = (
+        operator.curvature,
+        row_dot(column_hat[:, 1:, None], response_hat[:, None, 1:]),
+    )
+    longitudinal = row_sum(row_dot(curvature.mean_inverse, overlaps)) * (-2 / 3)
+    estimated = row_dot(column_hat[:, 0], response_hat[:, 0]) + longitudinal
     return Sensitivity(_weighted_mean(curvature, operator.factors[0]) - estimated, estimated)
 
 
@@ -83,12 +87,13 @@ def share_mean_hamiltonian(
     column_hat, effect_hat = band.analyse(operator.factors), band.analyse(effect[None])
     response_hat = inverse(column_hat)
     of_Phi, estimated = sensitivity_to_Phi(operator, column_hat, response_hat[:, :4])
-    through_tau = torch.linalg.vecdot(effect_hat[:, 0], response_hat[:, 4])
+    through_tau = row_dot(effect_hat[:, 0], response_hat[:, 4])
     of_Phi, estimated = of_Phi - through_tau, estimated + through_tau
     tau_response_hat = shares * effect_hat
-    responded = torch.cat([column_hat[:, :1], effect_hat], dim=1).mul_(tau_response_hat).sum((1, 2))
+    responded = row_dot(column_hat[:, 0], tau_response_hat[:, 0])
+    responded = responded + row_dot(effect_hat[:, 0], tau_response_hat[:, 1])
     of_tau = _weighted_mean(curvature, effect) - responded
-    variance = torch.linalg.vector_norm(effect_hat[:, 0, 1:], dim=1).square() * is_tau_uncertain
+    variance = sum_of_squares(effect_hat[:, 0, 1:]) * is_tau_uncertain
     numbers = torch.stack([of_Phi, of_tau, estimated, variance, curvature.metric_variance, unit], 1)
     Phi, tau, unmet = _least_norm.on_modes(numbers[:, :, None])[0].split(1, dim=1)
     responses = response_hat, tau_response_hat, band.mean_mode
