@@ -1,7 +1,6 @@
 """The method projected, an accuracy, and grids that are chosen."""
 
 import math
-from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -22,7 +21,7 @@ from torch_offshell.evolution.assembly import Recipe
 from torch_offshell.evolution.control.grids import GridChooser
 from torch_offshell.evolution.driver import Driver
 from torch_offshell.evolution.members import Batch
-from torch_offshell.numerics.kernels import replay
+from torch_offshell.numerics.kernels import kernel, printing, replay
 from torch_offshell.relativity.slices.slice import origin_of, space_of, to_state
 
 
@@ -170,7 +169,14 @@ def test_whether_a_kernel_is_compiled_changes_no_bit(method, accuracy, monkeypat
     data, options = curved_slice(0, (9, 8, 10), members=2), {"t_end": 0.1, "dt": 0.05}
     options |= {"method": method, "accuracy": accuracy, "compile": "on"}
     compiled = offshell.evolve(data, **options)
-    monkeypatch.setattr("torch_offshell.evolution.stepper.compiling", lambda _: nullcontext())
+    native = kernel._Program._run_native
+
+    def eagerly(program, function, arguments, members, points, dim):
+        if printing.has_root(program._trace):  # It is compiled at once.
+            return native(program, function, arguments, members, points, dim)
+        return program._eager(arguments[0].new_empty(members, points), dim, *arguments)
+
+    monkeypatch.setattr(kernel._Program, "_run_native", eagerly)
     eager = offshell.evolve(data, **options)
     assert compiled.status == ("finished",) * 2
     assert torch.equal(eager.final.K, compiled.final.K)

@@ -265,7 +265,7 @@ class Leg:
         members = _ended_by_until(stepper, members)
         self._members, self._size, self._stage = members, size, outcome.end
         self._health = health.where(accepted, self._health)
-        self._effort = tried.effort.where(members.report == before.report, Effort.none(len(size)))
+        self._effort = tried.effort.restarted(members.report != before.report)
         state = outcome.end.packed
         if not accepted.all():
             self._stage = stepper.stage(state := _chosen(accepted, state, start), members)

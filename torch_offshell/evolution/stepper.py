@@ -147,7 +147,7 @@ class Stepper:
         rate = np.fmax(health.step_rate, health.law_step_rate)
         if self.substeps > 1:
             rate = self.substeps * np.maximum(rate, 1 / self.dt)
-        return np.fmax(np.nan_to_num(rate, posinf=0), 1 / members.next_step)
+        return np.fmax(np.where(rate < np.inf, rate, 0), 1 / members.next_step)
 
     def respace_(self, guesses: list[Extrapolator], ratios: Array) -> None:
         """Interpolate each stage's history, for steps that are `ratios` times the last."""

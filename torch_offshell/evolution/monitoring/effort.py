@@ -1,11 +1,12 @@
 """The solver's effort between two report times."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
 
-from torch_offshell.evolution.records import Record, Table
+from torch_offshell.evolution.records import Mask, Record, Table
 from torch_offshell.numerics.device import Array, to_host
 from torch_offshell.numerics.solvers.implicit import SolveReport
 
@@ -32,12 +33,16 @@ class Effort(Record):
         """Return the totals with these solves."""
         worst = self.obstruction
         if obstructions := [r.obstruction for r in reports if r.obstruction is not None]:
-            worst = np.maximum(worst, to_host(torch.stack(obstructions).amax(0)))
+            worst = reduce(np.maximum, to_host(torch.stack(obstructions)), worst)
         iterations = self.iterations + sum(report.iterations for report in reports)
-        residual = np.max([self.residual, *(report.residual for report in reports)], axis=0)
+        residual = reduce(np.maximum, (report.residual for report in reports), self.residual)
         return Effort(
             self.solves + len(reports), iterations, residual, worst, np.maximum(self.share, share)
         )
+
+    def restarted(self, who: Mask) -> "Effort":
+        """Return the totals, with none for these members."""
+        return Effort.none(len(who)).where(who, self) if who.any() else self
 
     def columns(self) -> Table:
         """Return its part of a row, with the mean iterations a solve."""

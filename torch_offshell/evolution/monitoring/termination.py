@@ -1,5 +1,6 @@
 """Whether a member can go on. Every threshold is relative, but for the range of float64."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class Review:
         """Whether no smaller step would help."""
         faults = [self.is_hopeless, self.not_finite, self.not_positive, self.too_fast, self.runaway]
         faults += [report.status != CONVERGED for report in (*outcome.solves, *self.gauge_solves)]
-        self.failed: Mask = np.any([*faults, ringing.any(axis=1)], axis=0)
+        self.failed: Mask = reduce(np.logical_or, faults) | ringing.any(axis=1)
         growth = (after.contraction - before.contraction) / size
         latest = Sound(members.t + size, after.contraction, growth, after.least_det)
         self.sound = latest.where(~self.failed & self.is_sound(after), members.sound)

@@ -83,14 +83,12 @@ class Program:
         count = view.block.size // view.dtype.itemsize
         if is_alone and view.shape.numel() == count and 0 not in view.strides:
             self._whole.add(view.block)
-            return partial(
-                torch.empty_strided, view.shape, view.strides, dtype=view.dtype, device="cpu"
-            )
-        return partial(torch.empty, count, dtype=view.dtype, device="cpu")
+            return partial(view.empty().new_empty_strided, view.shape, view.strides)
+        return partial(view.empty().new_empty, (count,))
 
     def _builder(self, value: Any) -> Builder:
         """Return the function that makes a result from the tensors of the bases."""
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple) and value:
             kind, parts = getattr(type(value), "_make", type(value)), [*map(self._builder, value)]
             return lambda bases: kind([part(bases) for part in parts])
         if not isinstance(value, View):
@@ -101,7 +99,8 @@ class Program:
             return lambda _: tensor.clone()
         if value.block in self._whole:
             return lambda bases: bases[base]
-        return lambda bases: value.set_(value.empty(), *_start(bases[base]))
+        empty = value.empty()
+        return lambda bases: value.set_(empty.new_empty((0,)), *_start(bases[base]))
 
     def _link(self, notes: Notes) -> None:
         rows = [(place, *self._where[block], offset) for place, block, offset in notes.addresses]

@@ -11,6 +11,7 @@ It departs from the textbook (Saad and Schultz, 1986) as follows.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,6 @@ class Solution(NamedTuple):
     b_norm: Array
 
 
-@torch.no_grad()
 def solve(
     operator: LinearMap,
     b: Tensor,
@@ -51,7 +51,7 @@ def solve(
     preconditioner: LinearMap | None = None,
     tries_richardson: bool = False,
 ) -> Solution:
-    """Run GMRES on vectors (member, size), without checking the arguments.
+    """Run GMRES on vectors (member, size), without checking the arguments or stopping autograd.
 
     If it `tries_richardson`, x0 is b. The first residual then shows how near the operator is to the
     identity, and where adding that residual to x should do, this is tried at half a cycle's cost.
@@ -92,16 +92,20 @@ def solve(
         iterations += taken
         wanted = (1 - _LEAST_PROGRESS) * r_norm
         trial_norm = tried(x + precondition(step), active)
-        stalled = ~(trial_norm < wanted)
         active &= r_norm > target
+        if not active.any():
+            break
         for code, met in (
             (NOT_FINITE, ~(finite & np.isfinite(trial_norm))),
             (OUT_OF_ITERATIONS, iterations >= max_iterations),
-            (STAGNATED, stalled),
+            (STAGNATED, ~(trial_norm < wanted)),
         ):
             status[active & met] = code
             active &= ~met
     return Solution(x, r, status, iterations, r_norm / np.where(b_norm == 0, 1, b_norm), b_norm)
+
+
+_limits = cache(torch.finfo)
 
 
 def _norm(vectors: Tensor) -> Tensor:
@@ -110,10 +114,11 @@ def _norm(vectors: Tensor) -> Tensor:
 
 def _lengths(*batches: Tensor) -> Array:
     """Return each batch's norms, measured again on a scaled copy if squares under- or overflow."""
-    lengths = to_host(torch.stack([_norm(vectors) for vectors in batches]))
-    limits = torch.finfo(batches[0].dtype)
-    unsafe = ~((lengths > limits.tiny**0.5 / limits.eps) & (lengths < np.inf))
-    if unsafe.any():
+    lengths = to_host(torch.stack([*map(_norm, batches)]) if batches[1:] else _norm(*batches))
+    lengths, limits = lengths.reshape(len(batches), -1), _limits(batches[0].dtype)
+    least = limits.tiny**0.5 / limits.eps
+    if not least < lengths.min(initial=1) <= lengths.max(initial=1) < np.inf:
+        unsafe = ~((lengths > least) & (lengths < np.inf))
         stacked = torch.stack(batches)
         unit = stacked.abs().amax(dim=2, keepdim=True).clamp_min(limits.tiny)
         scaled = torch.linalg.vector_norm(stacked / unit, dim=2) * unit[:, :, 0]
@@ -129,59 +134,59 @@ def _choose(mask: NDArray[np.bool_], chosen: Tensor, other: Tensor) -> Tensor:
 
 def _normalise(vectors: Tensor, norms: Array, live: NDArray[np.bool_]) -> Tensor:
     """Scale the live members to unit length, and zero the others, which may hold NaN."""
-    scaled = vectors / to_device(np.where(live, norms, 1)[:, None], vectors)
+    scaled = vectors / to_device(norms[:, None], vectors)
     return scaled if live.all() else _choose(live, scaled, torch.zeros_like(scaled))
 
 
 def _cycle(
     operator: LinearMap, r: Tensor, r_norm: Array, target: Array, allowed: NDArray[np.int64]
 ) -> tuple[Tensor, NDArray[np.int64], NDArray[np.bool_]]:
-    """Minimise |r - A step| over a Krylov space. Return the step, the counts and who is finite."""
-    members, depth = len(r), int(allowed.max())
-    round_off = 10 * torch.finfo(r.dtype).eps
-    # The Hessenberg matrix is kept factored: `rotation` is the product of the Givens rotations.
-    rotation = np.tile(np.eye(depth + 1), (members, 1, 1))
-    triangle = np.tile(np.eye(depth), (members, 1, 1))
-    projected = np.zeros((members, depth))
-    operator_size = np.zeros(members)
-    taken = np.zeros(members, dtype=np.int64)
-    finite = np.ones(members, dtype=bool)
-    live = allowed > 0
+    """Minimise |r - A step| over a Krylov space. Return the step, the counts and who is finite.
+
+    The host's arrays have the member last.
+    """
+    round_off, live = 10 * _limits(r.dtype).eps, allowed > 0
+    taken, finite = np.zeros(len(r), dtype=np.int64), np.ones(len(r), dtype=bool)
+    # The Hessenberg matrix is kept as Givens rotations and the columns of a triangle.
+    rotations: list[tuple[Array, Array]] = []
+    triangle: list[Array] = []
+    projected: list[Array] = []
     basis: list[Tensor] = []
-    vector, length = r, r_norm
+    vector, length, operator_size = r, r_norm, np.zeros(len(r))
+    residual = np.where(live, r_norm, 0)
     while live.any():
-        j = len(basis)
         basis.append(_normalise(vector, length, live))
-        vector, overlaps = operator(basis[j]), []
+        vector, overlaps = operator(basis[-1]), []
         for earlier in basis:
             overlaps.append(torch.linalg.vecdot(earlier, vector))
-            vector = torch.addcmul(vector, earlier, overlaps[-1][:, None], value=-1)
-        column = to_host(torch.stack([*overlaps, _norm(vector)], dim=1))
+            vector = torch.addcmul(vector, earlier, overlaps[-1].unsqueeze(1), value=-1)
+        column = to_host(torch.stack([*overlaps, _norm(vector)]))
         taken += live
-        finite &= ~live | np.isfinite(column).all(axis=1)
-        live &= finite
-        column[~live] = 0
-        length = column[:, -1]
-        operator_size = np.maximum(operator_size, np.abs(column).max(axis=1))
-        rotated = (rotation[:, : j + 1, : j + 1] * column[:, None, :-1]).sum(axis=2)
-        pivot = np.hypot(rotated[:, j], length)
-        live &= pivot > round_off * operator_size  # Else A is singular on this space.
-        pivot = np.where(live, pivot, 1)
-        cosine, sine = rotated[:, j, None] / pivot[:, None], length[:, None] / pivot[:, None]
-        upper, lower = rotation[:, j], rotation[:, j + 1]
-        rotation[:, j], rotation[:, j + 1] = (
-            cosine * upper + sine * lower,
-            cosine * lower - sine * upper,
-        )
-        rotated[:, j] = pivot
-        triangle[live, : j + 1, j] = rotated[live]
-        projected[live, j] = r_norm[live] * rotation[live, j, 0]
-        live &= r_norm * np.abs(rotation[:, j + 1, 0]) > target
-        live &= (length > round_off * operator_size) & (taken < allowed)
+        if not np.isfinite(size := np.abs(column).max(axis=0)).all():
+            finite &= ~live | np.isfinite(size)
+            live &= finite
+            column[:, ~live] = size[~live] = 0
+        length, operator_size = column[-1], np.maximum(operator_size, size)
+        for i, (cosine, sine) in enumerate(rotations):
+            upper, lower = column[i], column[i + 1]
+            column[i], column[i + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
+        pivot, negligible = np.hypot(column[-2], length), round_off * operator_size
+        live &= pivot > negligible  # Else A is singular on this space.
+        pivot = np.where(live, pivot, np.inf)  # So that the others' weights are zero.
+        cosine, sine = column[-2] / pivot, length / pivot
+        column[-2] = pivot
+        rotations.append((cosine, sine))
+        triangle.append(column)
+        projected.append(cosine * residual)
+        residual = -sine * residual
+        live &= (np.abs(residual) > target) & (length > negligible) & (taken < allowed)
 
-    used = len(basis)
-    weights = to_device(np.linalg.solve(triangle[:, :used, :used], projected[:, :used, None]), r)
-    step = basis[0] * weights[:, 0]
-    for j in range(1, used):
-        step.addcmul_(basis[j], weights[:, j])
+    weights = np.array(projected)
+    for j in reversed(range(len(basis))):
+        weights[j] /= triangle[j][j]
+        weights[:j] -= triangle[j][:j] * weights[j]
+    first, *others = zip(basis, to_device(weights[:, :, None], r).unbind(), strict=True)
+    step = torch.mul(*first)
+    for term in others:
+        step.addcmul_(*term)
     return step, taken, finite

@@ -36,6 +36,7 @@ class GmresResult:
     residual: Tensor
 
 
+@torch.no_grad()
 def gmres(
     operator: LinearMap | Tensor | ArrayLike,
     b: Tensor,

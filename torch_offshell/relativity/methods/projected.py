@@ -113,7 +113,7 @@ def _miss(solver: EllipticSolver, stage: Stage, target: Tensor) -> tuple[Tensor,
 def _goal(
     tolerance: float, distance: Array, whole: Array, aim: Array, changed: Array, noise: Array
 ) -> Array:
-    harmless = np.maximum.reduce([_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim, noise])
+    harmless = np.maximum(np.maximum(_OF_CHANGE * changed, _ALWAYS_ALLOWED * aim), noise)
     goal = np.minimum(_GOAL * tolerance * aim, harmless)
     outside = np.sqrt(np.maximum(whole**2 - distance**2, 0))
     share = min(_BESIDE_TRUNCATION, _FORCING * tolerance)
@@ -148,7 +148,7 @@ class _OntoTarget(Newton):
         gmres = stage.system.solver
         if not stage.stored.packed.requires_grad:
             wanted = 0.5 * self._goal / np.where(active, distance, 1)
-            forcing = np.clip(wanted, _FORCING * gmres.tolerance, 0.2)
+            forcing = np.minimum(np.maximum(wanted, _FORCING * gmres.tolerance), 0.2)
             gmres = replace(gmres, forcing=np.where(active, forcing, 1))
         change, report, unmet = self._solver.solve(None, self._miss, gmres, None, self._is_repeat)
         self._total = self._total.followed_by(report, active)

@@ -5,7 +5,6 @@ that all four have one dimension. Its first entry is s, which moves the mean of 
 """
 
 from abc import ABC, abstractmethod
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -150,13 +149,15 @@ class SharedUnknowns(UnknownsMap):
         if self._split is None:
             return None
 
-        @cache
-        def built() -> LinearMap:
-            if not (to_host(self._curvature.metric_variance) > _VARYING).any():
-                return lambda rows: rows
-            return self._local_metric()
+        built: list[LinearMap] = []
 
-        return lambda rows: built()(rows)
+        def apply(rows: Tensor) -> Tensor:
+            if not built:
+                is_needed = (to_host(self._curvature.metric_variance) > _VARYING).any()
+                built.append(self._local_metric() if is_needed else lambda rows: rows)
+            return built[0](rows)
+
+        return apply
 
     @repeated
     def _local_metric(self) -> LinearMap:
