@@ -124,8 +124,8 @@ def test_the_last_step_lands_on_the_end():
     assert report_times(0.1, 0).tolist() == [0]
 
 
-def test_a_gpu_compiles_only_a_long_run():
+def test_only_a_long_run_compiles_all_at_once():
     choices = [
         compile_choice("auto", device, work) for device in ("cpu", "cuda") for work in (1e6, 1e10)
     ]
-    assert choices == ["auto", "auto", "auto", "on"]
+    assert choices == ["auto", "on", "auto", "on"]

@@ -69,8 +69,8 @@ class Driver:
         ledger = _Ledger(self, batch, stop, observe)
         while len(places := ledger.next_group()):
             stepper = self.stepper(ledger.fields[places[0]].shape)
-            if batch.step >= 0:
-                places = stepper.next_group(places, self.is_tracked)
+            if batch.step >= 0 or not self.recipe.project:
+                places = stepper.groups(places, self.is_tracked)[0]
             state, members = ledger.state_of(places), ledger.members.take(places)
             with stepper.working(len(places), self.is_tracked):
                 if batch.step >= 0:

@@ -102,11 +102,11 @@ class Stepper:
         is_small = domain.device.type == "cpu" and count * domain.points <= _REPLAYED_POINTS
         return is_small and not keeps_tensors and self.compile != "off"
 
-    def next_group(self, places: Indices, keeps_tensors: bool) -> Indices:
-        """Return the first members to step together: all, unless fewer would be replayed."""
+    def groups(self, places: Indices, keeps_tensors: bool = False) -> list[Indices]:
+        """Split members into those to step together: all, unless fewer would be replayed."""
         if not (self._replays(1, keeps_tensors) and self._recordings.complete):
-            return places
-        return in_parts(places, _REPLAYED_POINTS // self.system.domain.points)[0]
+            return [places]
+        return in_parts(places, _REPLAYED_POINTS // self.system.domain.points)
 
     def batch_size(self, count: int, keeps_tensors: bool) -> int:
         """Return the size of a batch that holds so many members: one that is recorded, if near."""

@@ -102,7 +102,7 @@ class Plan:
     def job(self, batch: Batch, compiles: bool = False) -> Job:
         """Return the job that takes a batch through its next leg."""
         study = self.study.model_copy(update={"parameters": {}, "table": {}})
-        if compiles and study.device != "cpu":
+        if compiles:
             study = study.model_copy(update={"compile": "on"})
         method = self.members["method"][batch.indices[0]]
         return Job(
@@ -115,7 +115,7 @@ class Plan:
         )
 
     def compiles(self, state: RunState) -> bool:
-        """Whether a GPU's kernels are compiled. That changes bits, so a run goes on as it began."""
+        """Whether all is compiled at once. On a GPU that changes bits, so a run never switches."""
         if state.compiles is not None and self.study.compile == "auto":
             return state.compiles
         work = self.count * self.points * self.steps

@@ -17,8 +17,9 @@ USUAL_DT, _REPORTS = 0.04, 40
 CPU_CHUNK_POINTS = 64_000
 _LONGEST_LEG, _SHORTEST_LEG, _LEG_POINT_STEPS = 100, 5, 8_000_000
 
-_WORTH_COMPILING = 2e8
-"""Points times steps, for a GPU. An unmeasured guess at a minute of eager work."""
+_WORTH_COMPILING = {"cpu": 1e7, "cuda": 2e8}
+"""Points times steps. On the CPU that is about four members of the paper's run. For a GPU it is an
+unmeasured guess at a minute of eager work."""
 
 
 def default_dt(t_end: float, accuracy: float | None) -> float:
@@ -84,8 +85,8 @@ def in_parts(members: NDArray[np.int64], size: int) -> list[NDArray[np.int64]]:
 
 
 def compile_choice(choice: str, device: str, point_steps: int) -> str:
-    """Check `auto`, `on` or `off`. On a GPU, where compiling changes bits, settle `auto`."""
+    """Check `auto`, `on` or `off`. In a long run, `auto` is `on`."""
     if choice not in ("auto", "on", "off"):
         raise InputError(f"compile must be auto, on or off, but it is {choice!r}.")
-    is_worth_it = device.startswith("cuda") and point_steps > _WORTH_COMPILING
+    is_worth_it = point_steps > _WORTH_COMPILING.get(device.partition(":")[0], math.inf)
     return "on" if choice == "auto" and is_worth_it else choice

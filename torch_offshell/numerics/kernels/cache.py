@@ -2,6 +2,7 @@
 
 import os
 import stat
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def stored_file(name: str, write: Callable[[Path], object]) -> Path:
     if not path.is_file():
         with held(path.with_suffix(".lock")):
             if not path.is_file():
-                partial = path.with_suffix(f".{os.getpid()}.partial")
+                partial = path.with_suffix(f".{os.getpid()}-{threading.get_ident()}.partial")
                 write(partial)
                 partial.chmod(0o700)
                 partial.replace(path)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_offshell.numerics.device import Array, to_device
+from torch_offshell.numerics.domain.domain import Domain
 from torch_offshell.numerics.kernels.replay import repeated
 from torch_offshell.numerics.schemes.scheme import Scheme
 from torch_offshell.numerics.solvers.implicit import Guess, SolveReport
@@ -32,11 +33,15 @@ class Slope(NamedTuple):
     old_rates: Tensor | None = None
 
 
+def _sampled(domain: Domain, rates: Tensor | None) -> Tensor | None:
+    return None if rates is None else domain.sample(rates.detach()).clone()
+
+
 class FirstStage(NamedTuple):
     """All that a step needs of its first stage, whose memory is thus free for the later ones.
 
     The slope's rates are the state's, followed by those of any fields that the step carries. The
-    step overwrites them, so this serves only once.
+    step overwrites them, so this serves only once. Its old rates are kept on the domain's sample.
     """
 
     system: System
@@ -49,6 +54,7 @@ class FirstStage(NamedTuple):
     @classmethod
     def of(cls, stage: Stage, slope: Slope) -> "FirstStage":
         """Return what is needed of this stage."""
+        slope = slope._replace(old_rates=_sampled(stage.domain, slope.old_rates))
         return cls(
             stage.system, stage.packed, stage.members, stage.times, slope, stage.gauge_solves
         )
@@ -150,16 +156,15 @@ def _stages(
     gauge_solves: list[SolveReport] = []
 
     def sample(rates: Tensor, old: Tensor | None) -> Tensor:
-        old = rates[:0] if old is None or is_controlled else old
-        parts = old, rates[len(old) : system.evolved.size]
-        return torch.cat([system.domain.sample(part.detach()) for part in parts])
+        own = system.domain.sample(rates[: system.evolved.size].detach())
+        return own.clone() if old is None or is_controlled else torch.cat([old, own[len(old) :]])
 
     def rates(index: int, at: Tensor) -> Tensor:
         stage = Stage(system, at[:size], first.members, first.t + scheme.nodes[index] * step)
         result = slope(index, stage, at[size:])
         solves.append(result.report)
         gauge_solves.extend(stage.gauge_solves)
-        samples.append(sample(result.rates, result.old_rates))
+        samples.append(sample(result.rates, _sampled(system.domain, result.old_rates)))
         kept.extend([result.rates] * is_dense)
         return result.rates
 
@@ -188,7 +193,7 @@ def integrate(
     start = first.packed if carried is None else torch.cat([first.packed, carried])
     step, added = to_device(interval.size, start).view(-1, 1, 1, 1), None
     if system.wall_store and old is not None:
-        added = system.domain.sample((rates[: len(old)] - old).detach())
+        added = system.domain.sample(rates[: len(old)].detach()) - old
     stage = Stage(system, first.packed, members, first.times)
     stages = (_stages if report else _repeated_stages)(
         slope, scheme, stage, rates, old, start, step, interval.is_controlled, interval.is_dense

@@ -116,8 +116,12 @@ def _spectra_and_planes(driver: Driver, batch: Batch) -> tuple[Table, list[Table
     )
     table: Table = {}
     planes: list[Table] = [{}] * count
-    for shape in set(shapes):
-        places, stepper = np.flatnonzero([s == shape for s in shapes]), driver.stepper(shape)
+    groups = (
+        (driver.stepper(shape), places)
+        for shape in set(shapes)
+        for places in driver.stepper(shape).groups(np.flatnonzero([s == shape for s in shapes]))
+    )
+    for stepper, places in groups:
         with stepper.working(len(places)):
             state = torch.cat([fields[place] for place in places], dim=1)
             stage = stepper.stage(state, batch.members.take(places))

@@ -23,7 +23,7 @@ class RunState:
         spectra: Those of each member's latest slice, (member, shell).
         before_last: For each chunk that has reached the end, its batch before the last leg.
         images: Planes of some members' fields.
-        compiles: Whether a GPU's kernels have been compiled so far, if that is known.
+        compiles: Whether all has been compiled at once so far, if that is known.
     """
 
     layout: Layout

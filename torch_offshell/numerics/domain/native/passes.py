@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch_offshell.numerics.domain.native.lines import own_pass, transform_line
 from torch_offshell.numerics.domain.native.splits import Places, Split
 from torch_offshell.numerics.kernels.kernel import compiling_choice
 from torch_offshell.numerics.kernels.printing import LANES
+from torch_offshell.numerics.limits import usable_cores
 
 _LONGEST = 128
 """The most values in a line, as in lines.cpp."""
@@ -120,9 +122,9 @@ class LineTransform:
         self._choices = set() if sizes[0] < _LEAST_FOR_OWN_CODE else {"auto", "on"}
 
     def _find_own_code(self, builds: bool) -> None:
-        for index, macros in enumerate(self._macros, start=1):
-            if macros:
-                self._words[_HEADER + _PASS_SIZE * index - 1] = own_pass(macros, builds)
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            found = list(pool.map(lambda each: own_pass(each, builds) if each else 0, self._macros))
+        self._words[_HEADER + _PASS_SIZE - 1 :: _PASS_SIZE][: len(found)] = found
 
     def into_(self, target: Tensor, source: Tensor, columns: int = 1) -> Tensor:
         """Write to the contiguous `target`, and return it.
