@@ -183,7 +183,7 @@ def test_whether_a_kernel_is_compiled_changes_no_bit(method, accuracy, monkeypat
     torch.testing.assert_close(eager.norms, compiled.norms, rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("method", ["free", "discrete", "projected"])
+@pytest.mark.parametrize("method", ["free", "paper", "discrete", "projected"])
 def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
     data, recorded, record = (
         curved_slice(0, (8, 1, 7), 0.03, members=2, gauge=True),
@@ -199,3 +199,15 @@ def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
     assert len(recorded) > 2 and all(recorded)
     assert torch.equal(replayed.final.K, plain.final.K)
     torch.testing.assert_close(replayed.norms, plain.norms, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("method", ["paper", "projected"])
+def test_members_that_are_replayed_in_groups_have_the_bits_of_one_batch(method, monkeypatch):
+    data = offshell.initial_data(n=10, A=[0.01, 0.02, 0.03, 0.04, 0.05])
+    options = {"t_end": 0.6, "method": method, "law": offshell.decay([1, 2, 3, 4, 5])}
+    results = []
+    for points in (2000, 0):
+        monkeypatch.setattr("torch_offshell.evolution.stepper._REPLAYED_POINTS", points)
+        results.append(offshell.evolve(data, **options))
+    assert torch.equal(results[0].final.K, results[1].final.K)
+    torch.testing.assert_close(results[0].norms, results[1].norms, rtol=0, atol=0, equal_nan=True)

@@ -78,6 +78,7 @@ def test_stored_code_is_used_at_once_but_only_for_the_same_formula(monkeypatch, 
         (lambda x: x + float(x.numpy().sum()), False),
         (lambda x: x if x[0] > 15 else -x, False),
         (lambda x: x[x > 15].sum(), False),
+        (lambda x: torch.fft.rfft(x.double().square()).conj().imag + 1, False),
     ],
 )
 def test_a_function_is_replayed_unless_it_reads_a_value(function, is_replayed):

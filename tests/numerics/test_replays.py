@@ -6,7 +6,7 @@ import torch
 
 from torch_offshell.numerics.kernels import recorder
 from torch_offshell.numerics.kernels.kernel import Kernel, compiling
-from torch_offshell.numerics.kernels.replay import Recordings, repeated, replaying
+from torch_offshell.numerics.kernels.replay import Prepared, Recordings, repeated, replaying
 
 inner = repeated(lambda x, y: x * y.exp())
 OPERATIONS = {
@@ -20,6 +20,10 @@ OPERATIONS = {
         y < 0, 2
     ),
     "shapes": lambda x, y: torch.nn.functional.pad(torch.cat([x.flip(1), y]).mT, (1, 2), value=3),
+    "views": lambda x, y: (x[1:].mT, (z := x * y)[0, ::2], z, y[0, 0, 0] * z[:, :0]),
+    "in place": lambda x, y: x.clone().mul_(y).cumsum_(2),
+    "complex": lambda x, y: torch.fft.rfft(x * y).imag + 1,
+    "long extrema": lambda x, y: x.flatten(1).amax(1) - y.amin(),
     "nested": lambda x, y: inner(inner(x, y), x),
 }
 
@@ -35,6 +39,37 @@ def test_a_replay_equals_pytorch_bit_for_bit(operation):
     wanted = [operation(*each) for each in inputs]
     torch.testing.assert_close(found, wanted, rtol=0, atol=0, equal_nan=True)
     assert len(calls) < len(inputs)
+
+
+def test_a_replays_intermediates_share_their_memory():
+    def chain(x):
+        for _ in range(40):
+            x = x.sin() + x
+        return x
+
+    recordings, x = Recordings(), torch.linspace(0, 1, 1000, dtype=torch.float64)
+    with replaying(recordings):
+        found = [*map(repeated(chain), [x] * 10)]
+    assert torch.equal(found[-1], chain(x))
+    assert 0 < recordings.scratch.values.nbytes <= 3 * x.nbytes
+
+
+def test_a_prepared_object_follows_its_latest_arguments_through_other_replays():
+    class Scaling(Prepared):
+        def __init__(self, x):
+            self.given, self.factor = x, (x + 1).exp()
+
+        @repeated
+        def __call__(self, y):
+            return (y - self.given) * self.factor
+
+    made, objects = repeated(lambda x: (Scaling(x), x * x)), []
+    with replaying(Recordings()):
+        for x, y in torch.rand(30, 2, 50, generator=torch.Generator().manual_seed(0)).double():
+            scaling, square = made(x)
+            objects.append(scaling)
+            assert torch.equal(scaling(inner(y, square)), (y * square.exp() - x) * (x + 1).exp())
+    assert objects[-1] is objects[-2]
 
 
 def test_without_pytorchs_internals_nothing_is_replayed_and_one_line_says_so(monkeypatch, caplog):

@@ -93,6 +93,7 @@ class Notes:
         return View(block, offset, tensor.shape, tensor.stride(), tensor.dtype)
 
     def _block(self, tensor: Tensor, is_written: bool = False) -> Block:
+        self.is_possible &= not (tensor.is_conj() or tensor.is_neg())  # Its memory lacks the sign.
         storage = tensor.untyped_storage()
         block = self._by_storage.get(id(storage))
         if block is None or block.storage() is not storage:
@@ -104,8 +105,8 @@ class Notes:
         return block
 
     def _alias(self, tensor: Tensor) -> Tensor:
-        if tensor.is_conj() or tensor.is_neg() or not tensor.ndim:
-            return tensor  # PyTorch may know more of it than where it lies.
+        if not tensor.ndim:
+            return tensor  # It may stand for a Python number, whose type PyTorch treats otherwise.
         view = self.view(tensor)
         self.aliases.append((view.empty(), view))
         return self.aliases[-1][0]

@@ -5,8 +5,8 @@ using Word = std::int64_t;
 
 // An entry is: its code, its rank, four addresses, and for each dimension a count and four strides.
 template <class Result, class Third, class Function>
-static void loop(const Word* dim, Word rank, Result* out, const double* a, const double* b,
-                 const Third* c, Function f) {
+__attribute__((noinline)) static void loop(const Word* dim, Word rank, Result* out, const double* a,
+                                           const double* b, const Third* c, Function f) {
   const Word n = dim[0], so = dim[1], sa = dim[2], sb = dim[3], sc = dim[4];
   if (rank > 1) {
     for (Word i = 0; i < n; ++i)

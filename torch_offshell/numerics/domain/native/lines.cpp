@@ -302,7 +302,8 @@ static Strips strips_for(Size rows, Size width) {
   if constexpr (W > 1) {
     if (width < W) return strips_for<W / 2>(rows, width);
   }
-  return strips_for<W>(rows, std::make_integer_sequence<int, ROWS>());
+  if constexpr (W < LANES) return strips<2, W>;  // It is seldom needed, and each costs compiling.
+  else return strips_for<W>(rows, std::make_integer_sequence<int, ROWS>());
 }
 
 template <int W = LANES>
