@@ -64,7 +64,7 @@ def studies(device: str) -> Iterator[str]:
     yield header("Study", "Off the law", "For a member", "Baseline", "Ratio")
     for label, own in _FAST.items():
         command = f"run --method projected --device {device} --compile on {own}".split()
-        timed_run([*command, "--t-end", "0.6"])
+        timed_run(command)  # One member compiles, for each grid on its way.
         whole = partial(timed_run, [*command, "--A", f"0.019:0.021:{_MEMBERS}"])
         step, (elapsed, run) = _between(_baseline_step, whole)
         off = max(deviation(norm, run.t).max() for norm in (run.l2_h, run.l2_m))
