@@ -65,6 +65,8 @@ def test_nodes_with_other_processors_share_no_code(monkeypatch):
 
 THREADS = """
 import os, torch, torch_offshell as offshell
+from torch_offshell.numerics.domain.native import passes
+passes._LEAST_FOR_OWN_CODE = 10**9  # That code has no threads, and takes long to compile.
 torch.set_num_threads(1)
 data = offshell.initial_data(n=20, A=[0.02] * 2)
 before = len(os.listdir("/proc/self/task"))

@@ -67,10 +67,13 @@ class Driver:
         A member's rows are NaN once it has ended.
         """
         ledger = _Ledger(self, batch, stop, observe)
-        while len(places := ledger.next_group()):
+        while len(places := ledger.next_members()):
             stepper = self.stepper(ledger.fields[places[0]].shape)
-            if batch.step >= 0 or not self.recipe.project:
+            if batch.step >= 0 or not self.recipe.project:  # Solving the data is not replayed.
                 places = stepper.groups(places, self.is_tracked)[0]
+            if self.recipe.chooser:  # The chunk was made for a smaller grid.
+                domain = stepper.system.domain
+                places = in_parts(places, chunk_size(domain.points, domain.device))[0]
             state, members = ledger.state_of(places), ledger.members.take(places)
             with stepper.working(len(places), self.is_tracked):
                 if batch.step >= 0:
@@ -118,7 +121,7 @@ class _Ledger:
         self._chart = driver.stepper(self.fields[0].shape).system.chart
         self.record = {name: np.full(shape, np.nan) for name in columns}
 
-    def next_group(self) -> Indices:
+    def next_members(self) -> Indices:
         """Return members of one grid that have further to go, with the hindmost first."""
         members = self.members
         places = np.flatnonzero((members.status == RUNNING) & (members.report < self._stop))
@@ -127,8 +130,7 @@ class _Ledger:
         # Most go on to finer grids, and gather there.
         shape = min(members.shape[places].tolist(), key=math.prod)
         places = places[(members.shape[places] == shape).all(axis=1)]
-        places = places[np.argsort(members.report[places], kind="stable")]
-        return in_parts(places, chunk_size(math.prod(shape), self.fields[0].device))[0]
+        return places[np.argsort(members.report[places], kind="stable")]
 
     def state_of(self, places: Indices) -> Tensor:
         return torch.cat([self.fields[place] for place in places], dim=1)
