@@ -196,7 +196,7 @@ def test_a_replayed_recording_gives_the_same_bits(method, monkeypatch):
     replayed = offshell.evolve(data, **options)
     monkeypatch.setattr("torch_offshell.evolution.stepper._REPLAYED_POINTS", 0)
     plain = offshell.evolve(data, **options)
-    assert len(recorded) > 2 and all(recorded)
+    assert len(recorded) > 2 and all(program for program, _ in recorded)
     assert torch.equal(replayed.final.K, plain.final.K)
     torch.testing.assert_close(replayed.norms, plain.norms, rtol=0, atol=0, equal_nan=True)
 

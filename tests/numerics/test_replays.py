@@ -76,6 +76,7 @@ def test_without_pytorchs_internals_nothing_is_replayed_and_one_line_says_so(mon
     monkeypatch.delattr("torch._ops.OpOverload.decompose")
     monkeypatch.setattr("torch._ops.OpOverload.__getattr__", None, raising=False)
     recorder.can_record.cache_clear()
+    recorder._recorder.cache_clear()
     try:
         twice = repeated(lambda x: 2 * x)
         with replaying(Recordings()):

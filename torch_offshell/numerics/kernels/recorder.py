@@ -34,16 +34,23 @@ def run_native(call: Call) -> None:
     call.run()
 
 
-def noted(function: Callable[..., Any], inputs: Sequence[Tensor]) -> tuple[Notes, Any]:
-    """Call a function with copies of the inputs. Return the notes, and its results as views."""
-    copies = [span(each).clone().as_strided(each.shape, each.stride()) for each in inputs]
+def noted(function: Callable[..., Any], inputs: Sequence[Tensor]) -> tuple[Notes, Any, Any]:
+    """Call a function with copies of the inputs. Return the notes, and its results twice.
+
+    The first are views into the notes, and the second copies, so neither holds the memory.
+    """
+    copies = [*map(_copy, inputs)]
     token = _NOTES.set(notes := Notes(copies))
     try:
         with _ReadWatcher(), _recorder()():
             results = function(*copies)
     finally:
         _NOTES.reset(token)
-    return notes, mapped(notes.view, results)
+    return notes, mapped(notes.view, results), mapped(_copy, results)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return span(tensor).clone().as_strided(tensor.shape, tensor.stride())
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -65,6 +72,8 @@ def _depends_on_values(function: Any, args: Any) -> bool:
 def _recorder() -> Any:
     from torch.utils._python_dispatch import TorchDispatchMode
 
+    primitives: set[object] = set()
+
     class Recorder(TorchDispatchMode):
         @classmethod
         def _should_skip_dynamo(cls) -> bool:
@@ -76,13 +85,16 @@ def _recorder() -> Any:
             kwargs, notes = kwargs or {}, _NOTES.get()
             if notes is None or not notes.is_possible:
                 return function(*args, **kwargs)
-            with self:  # A composite, such as reshape, may be a view or a copy.
-                result = function.decompose(*args, **kwargs)
-            if result is NotImplemented:
-                result = function(*args, **kwargs)
-                notes.is_possible &= not _depends_on_values(function, args)
-                for operation in repeats(function, result, args, kwargs):
-                    notes.add(operation)
+            if function not in primitives:
+                with self:  # A composite, such as reshape, may be a view or a copy.
+                    result = function.decompose(*args, **kwargs)
+                if result is not NotImplemented:
+                    return result
+                primitives.add(function)
+            result = function(*args, **kwargs)
+            notes.is_possible &= function.is_view or not _depends_on_values(function, args)
+            for operation in repeats(function, result, args, kwargs):
+                notes.add(operation)
             return result
 
     return Recorder
@@ -104,7 +116,7 @@ def can_record() -> bool:
         return False
     try:
         x = torch.arange(4, dtype=torch.float64, device="cpu").view(2, 2)
-        if torch.equal(Program(*noted(trial, [x.sin()]), Scratch())([x]), trial(x)):
+        if torch.equal(Program(*noted(trial, [x.sin()])[:2], Scratch())([x]), trial(x)):
             if not is_tested_torch():
                 logging.getLogger("torch_offshell").warning(
                     "This was tested with PyTorch %s, but you have %s. Run offshell doctor once.",

@@ -105,17 +105,19 @@ def repeated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             else:
                 return function(*arguments)  # type: ignore[call-arg]
         key = *names, *[(each.shape, each.stride(), each.dtype) for each in tensors]
-        if isinstance(program := recordings.known.get(key, 0), int):
+        if not isinstance(program := recordings.known.get(key, 0), int):
+            result, *learnt = program(tensors)
+        else:
             if not program and len(recordings.known) >= _MOST_RECORDINGS:
                 recordings.known.clear()
             recordings.known[key] = program + 1
             if program != _WORTH_RECORDING or not can_record():
                 return function(*arguments)  # type: ignore[call-arg]
-            if not (new := _recorded(function, arguments, tensors, recordings.scratch)):
+            new, (result, *learnt) = _recorded(function, arguments, tensors, recordings.scratch)
+            if not new:
                 recordings.complete = False
                 return function(*arguments)  # type: ignore[call-arg]
-            recordings.known[key] = program = new
-        result, *learnt = program(tensors)
+            recordings.known[key] = new
         for each, parts in zip(arguments, learnt, strict=True):
             if parts:
                 CARRIERS[type(each)].learns(each, parts)
@@ -126,8 +128,8 @@ def repeated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
 def _recorded(
     function: Callable[..., Any], arguments: Sequence[Any], tensors: list[Tensor], scratch: Scratch
-) -> Program | None:
-    """Return the program for the function's result, followed by what each argument learns."""
+) -> tuple[Program | None, list[Any]]:
+    """Return the program, and what it gives now: the result, and what each argument learns."""
 
     def parts(each: Any) -> list[Tensor]:
         return CARRIERS[type(each)].parts(each)[1] if type(each) in CARRIERS else []
@@ -142,7 +144,9 @@ def _recorded(
             own.append(next(inputs) if type(each) is Tensor else each)
         return [function(*own), *(parts(x)[count:] for x, count in zip(own, known, strict=True))]
 
-    notes, (result, *learnt) = noted(call, tensors)
+    notes, views, results = noted(call, tensors)
     # To copy what an object holds would cost as much as it may spare.
-    learnt = [() if is_held(each) else each for each in learnt]
-    return Program(notes, [result, *learnt], scratch) if notes.is_possible else None
+    for place in range(1, len(views)):
+        if is_held(views[place]):
+            views[place] = results[place] = ()
+    return Program(notes, views, scratch) if notes.is_possible else None, results
