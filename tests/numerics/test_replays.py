@@ -72,6 +72,17 @@ def test_a_prepared_object_follows_its_latest_arguments_through_other_replays():
     assert objects[-1] is objects[-2]
 
 
+def test_old_recordings_are_dropped_when_they_hold_too_much(monkeypatch):
+    monkeypatch.setattr("torch_offshell.numerics.kernels.replay._MOST_BYTES", 20_000)
+    recordings, shifted = Recordings(), repeated(lambda x: x + torch.ones_like(x).cumsum(0))
+    filled = repeated(lambda x: x.new_ones(1000) * shifted(x).sum())
+    with replaying(recordings):
+        for count in [*range(1, 9)] * 2:
+            for _ in range(8):
+                assert filled(torch.zeros(count).double())[0] == count * (count + 1) / 2
+    assert 8000 <= recordings._bytes() <= 20_000
+
+
 def test_without_pytorchs_internals_nothing_is_replayed_and_one_line_says_so(monkeypatch, caplog):
     monkeypatch.delattr("torch._ops.OpOverload.decompose")
     monkeypatch.setattr("torch._ops.OpOverload.__getattr__", None, raising=False)

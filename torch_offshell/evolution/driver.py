@@ -19,6 +19,7 @@ from torch_offshell.evolution.records import Indices, Mask, Table
 from torch_offshell.evolution.stepper import Stepper
 from torch_offshell.numerics.device import Array, to_device
 from torch_offshell.numerics.domain.space import Shape, as_shape
+from torch_offshell.numerics.kernels.replay import Recordings
 from torch_offshell.relativity.layout import State
 from torch_offshell.relativity.parts import FINISHED, RUNNING, UNSOLVED
 from torch_offshell.relativity.scales import Scales
@@ -37,12 +38,15 @@ class Driver:
     times: Array
     is_tracked: bool = False
     _steppers: dict[Shape, Stepper] = field(default_factory=dict)
+    _recordings: Recordings = field(default_factory=Recordings)
 
     def stepper(self, shape: Shape | tuple[int, ...]) -> Stepper:
         """Return the equations on a grid."""
         key = as_shape(shape[-3:])
         if key not in self._steppers:
-            self._steppers[key] = self.recipe.stepper(key, self.times)
+            self._steppers[key] = replace(
+                self.recipe.stepper(key, self.times), recordings=self._recordings
+            )
         return self._steppers[key]
 
     def columns(self, shape: Shape) -> tuple[str, ...]:

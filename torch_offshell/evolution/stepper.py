@@ -54,6 +54,7 @@ class Stepper:
         dt: The usual time between reports.
         accuracy: The error that the steps are chosen for, if they are.
         substeps: Into how many parts each step is divided.
+        recordings: Its replays, which the steppers of other grids may share.
     """
 
     system: System
@@ -67,7 +68,7 @@ class Stepper:
     accuracy: float | None = None
     compile: str = "off"
     substeps: int = 1
-    _recordings: Recordings = field(default_factory=Recordings)
+    recordings: Recordings = field(default_factory=Recordings)
     _replayed_counts: set[int] = field(default_factory=set)
 
     @property
@@ -104,7 +105,7 @@ class Stepper:
 
     def groups(self, places: Indices, keeps_tensors: bool = False) -> list[Indices]:
         """Split members into those to step together: all, unless fewer would be replayed."""
-        if not (self._replays(1, keeps_tensors) and self._recordings.complete):
+        if not (self._replays(1, keeps_tensors) and self.recordings.complete):
             return [places]
         return in_parts(places, _REPLAYED_POINTS // self.system.domain.points)
 
@@ -126,7 +127,7 @@ class Stepper:
         with (
             torch.no_grad() if is_plain else torch.inference_mode(),
             compiling(self.compile),
-            replaying(self._recordings if self._replays(count, keeps_tensors) else None),
+            replaying(self.recordings if self._replays(count, keeps_tensors) else None),
             np.errstate(all="ignore"),
         ):
             yield

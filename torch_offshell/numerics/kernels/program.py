@@ -49,35 +49,35 @@ class Program:
     """Does what was noted again for other inputs.
 
     `results` are nested lists and tuples of views and of constants. The recording's own tensors
-    must have been dropped.
+    must have been dropped, so that `held` has only the blocks that stay where they are.
     """
 
     def __init__(self, notes: Notes, results: Any, scratch: Scratch) -> None:
-        self._held = {b: storage for b in notes.blocks if (storage := b.storage()) is not None}
+        self.held = {b: storage for b in notes.blocks if (storage := b.storage()) is not None}
         self._scratch, self._copies, bases = scratch, [], {}
         for place, view in enumerate(notes.inputs):
-            if view.block in self._held:
+            if view.block in self.held:
                 self._copies.append((place, span(self._in_place(view))))
             else:
                 bases[view.block] = 1 + place
         self._allocations: list[Callable[[], Tensor]] = []
         self._whole: set[Block] = set()
-        views = [view for view in leaves([results], View) if view.block not in self._held]
+        views = [view for view in leaves([results], View) if view.block not in self.held]
         counts = Counter(view.block for view in views)
         for view in views:
             if view.block not in bases:
                 bases[view.block] = 1 + len(notes.inputs) + len(self._allocations)
                 self._allocations.append(self._allocation(view, counts[view.block] == 1))
-        starts = _packed([b for b in notes.blocks if b not in bases and b not in self._held])
+        starts = _packed([b for b in notes.blocks if b not in bases and b not in self.held])
         self._size = max((start + block.size for block, start in starts.items()), default=0)
         self._where = {block: (base, 0) for block, base in bases.items()}
         self._where |= {block: (_SCRATCH, start) for block, start in starts.items()}
-        self._where |= {block: (_FIXED, own.data_ptr()) for block, own in self._held.items()}
+        self._where |= {block: (_FIXED, own.data_ptr()) for block, own in self.held.items()}
         self._results = self._builder(results)
         self._link(notes)
 
     def _in_place(self, view: View) -> Tensor:
-        return view.set_(view.empty(), self._held[view.block])
+        return view.set_(view.empty(), self.held[view.block])
 
     def _allocation(self, view: View, is_alone: bool) -> Callable[[], Tensor]:
         count = view.block.size // view.dtype.itemsize
@@ -112,7 +112,7 @@ class Program:
         for alias, view in notes.aliases:
             base, start = self._where[view.block]
             if base == _FIXED:
-                view.set_(alias, self._held[view.block])
+                view.set_(alias, self.held[view.block])
             else:
                 self._aliases.setdefault(base, []).append((alias, view, start))
         first = self._words.ctypes.data

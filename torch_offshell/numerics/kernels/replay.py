@@ -22,7 +22,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WORTH_RECORDING = 6
 """Recording a function costs as much as this many calls. They also fill its caches."""
-_MOST_RECORDINGS = 64
+_MOST_RECORDINGS, _MOST_BYTES = 256, 200e6
+"""Past either the oldest are dropped. One step's recordings on 32,000 points hold up to 60 MB."""
 
 
 class Carrier(NamedTuple):
@@ -49,6 +50,15 @@ class Recordings:
     known: dict[Hashable, Program | int] = field(default_factory=dict)
     scratch: Scratch = field(default_factory=Scratch)
     complete: bool = True
+
+    def trim_(self) -> None:
+        """Drop the oldest until the rest are within bounds."""
+        while len(self.known) > _MOST_RECORDINGS or self._bytes() > _MOST_BYTES:
+            del self.known[next(iter(self.known))]
+
+    def _bytes(self) -> int:
+        programs = (each for each in self.known.values() if isinstance(each, Program))
+        return sum({id(x): x.nbytes() for each in programs for x in each.held.values()}.values())
 
 
 _RECORDINGS: ContextVar[Recordings | None] = ContextVar("recordings", default=None)
@@ -108,8 +118,6 @@ def repeated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         if not isinstance(program := recordings.known.get(key, 0), int):
             result, *learnt = program(tensors)
         else:
-            if not program and len(recordings.known) >= _MOST_RECORDINGS:
-                recordings.known.clear()
             recordings.known[key] = program + 1
             if program != _WORTH_RECORDING or not can_record():
                 return function(*arguments)  # type: ignore[call-arg]
@@ -118,6 +126,7 @@ def repeated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                 recordings.complete = False
                 return function(*arguments)  # type: ignore[call-arg]
             recordings.known[key] = new
+            recordings.trim_()
         for each, parts in zip(arguments, learnt, strict=True):
             if parts:
                 CARRIERS[type(each)].learns(each, parts)
