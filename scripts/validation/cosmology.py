@@ -115,13 +115,14 @@ def inflation() -> Iterator[str]:
 
 
 def inflation_map() -> Iterator[str]:
-    """Run the bundled inflation, and draw the manual's map. Four minutes."""
+    """Run the bundled inflation, and draw the manual's map. A minute."""
     run = study("inflation-map", "inflation")
     inflated, trusted = run.members["efolds"] > 10, run.members["t_trusted"]
     expect(0 < inflated.sum() < len(inflated), "some members inflate, and some do not")
     (DOCS / "inflation.png").write_bytes((run.path / "map.png").read_bytes())
-    yield header("Members", "Finished", "Reach 10 e-folds", "Trusted to their end")
-    whole = (trusted >= run.members["t_final"]).sum()
+    yield header("Members", "Finished", "Reach 10 e-folds", "Trusted to their last report")
+    whole = (trusted >= run.t[np.isfinite(run.l2_h).sum(axis=1) - 1]).sum()
+    expect(whole == len(inflated), "every member is trusted to its last report")
     yield row(len(inflated), run.status.count("finished"), inflated.sum(), whole)
 
 
