@@ -38,6 +38,8 @@ from torch_offshell.relativity.system import Selection, System
 _FIELD_BYTES, _HISTORY_BYTES = 100, 220
 _REPLAYED_POINTS = 32_000
 """A replayed step of more points misses the cache, and one of fewer exposes Python's overhead."""
+_CACHED_VALUES = 2_700_000
+"""Nor should the stages of a step work on more values than these 22 MB, as measured with dop853."""
 _SPARE_POINTS = 400
 """To step so many points in vain costs less than to record a smaller batch's step."""
 
@@ -107,7 +109,10 @@ class Stepper:
         """Split members into those to step together: all, unless fewer would be replayed."""
         if not (self._replays(1, keeps_tensors) and self.recordings.complete):
             return [places]
-        return in_parts(places, _REPLAYED_POINTS // self.system.domain.points)
+        # The state, a stage, the total and the slopes; and the metric's 24 derivatives.
+        fields = self.system.layout.size * (3 + self.scheme.slopes_held) + 24
+        points = min(_REPLAYED_POINTS, _CACHED_VALUES // fields)
+        return in_parts(places, max(points // self.system.domain.points, 1))
 
     def batch_size(self, count: int, keeps_tensors: bool) -> int:
         """Return the size of a batch that holds so many members: one that is recorded, if near."""
