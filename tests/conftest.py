@@ -31,6 +31,13 @@ def figures_only_where_they_are_tested(request, monkeypatch):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
 
 
+@pytest.fixture(autouse=True)
+def own_code_only_where_it_is_tested(request, monkeypatch):
+    """It changes no bit, and compiling it for every test's grid would take half a minute."""
+    if request.path.stem != "test_spectral":
+        monkeypatch.setattr("torch_offshell.numerics.domain.native.passes.own_pass", lambda *_: 0)
+
+
 @pytest.fixture
 def cli(capsys):
     """Run `offshell` in this process, and return its exit status, output and errors."""
