@@ -55,7 +55,7 @@ class Notes:
         aliases: The tensors that PyTorch's calls are given, with what each is to point at.
     """
 
-    def __init__(self, inputs: Sequence[Tensor] = ()) -> None:
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.is_possible, self._count = True, 0
         self.words: list[int] = []
         self.addresses: list[tuple[int, Block, int]] = []

@@ -116,7 +116,8 @@ def can_record() -> bool:
         return False
     try:
         x = torch.arange(4, dtype=torch.float64, device="cpu").view(2, 2)
-        if torch.equal(Program(*noted(trial, [x.sin()])[:2], Scratch())([x]), trial(x)):
+        notes, views, _ = noted(trial, [x.sin()])
+        if notes.is_possible and torch.equal(Program(notes, views, Scratch())([x]), trial(x)):
             if not is_tested_torch():
                 logging.getLogger("torch_offshell").warning(
                     "This was tested with PyTorch %s, but you have %s. Run offshell doctor once.",

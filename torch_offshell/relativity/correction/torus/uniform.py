@@ -54,10 +54,8 @@ def sensitivity_to_Phi(
     A mean-free u moves the mean of H by mean(V Φ + 4 W^a D^b A_ab), and the column of uniform Φ is
     (V, -6 D^b A_ab), with A_ab the trace-free part of K_ab.
     """
-    curvature, overlaps = (
-        operator.curvature,
-        row_dot(column_hat[:, 1:, None], response_hat[:, None, 1:]),
-    )
+    curvature = operator.curvature
+    overlaps = row_dot(column_hat[:, 1:, None], response_hat[:, None, 1:])
     longitudinal = row_sum(row_dot(curvature.mean_inverse, overlaps)) * (-2 / 3)
     estimated = row_dot(column_hat[:, 0], response_hat[:, 0]) + longitudinal
     return Sensitivity(_weighted_mean(curvature, operator.factors[0]) - estimated, estimated)

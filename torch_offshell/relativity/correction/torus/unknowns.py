@@ -5,6 +5,7 @@ that all four have one dimension. Its first entry is s, which moves the mean of 
 """
 
 from abc import ABC, abstractmethod
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -149,15 +150,13 @@ class SharedUnknowns(UnknownsMap):
         if self._split is None:
             return None
 
-        built: list[LinearMap] = []
+        @cache
+        def built() -> LinearMap:
+            if not (to_host(self._curvature.metric_variance) > _VARYING).any():
+                return lambda rows: rows
+            return self._local_metric()
 
-        def apply(rows: Tensor) -> Tensor:
-            if not built:
-                is_needed = (to_host(self._curvature.metric_variance) > _VARYING).any()
-                built.append(self._local_metric() if is_needed else lambda rows: rows)
-            return built[0](rows)
-
-        return apply
+        return lambda rows: built()(rows)
 
     @repeated
     def _local_metric(self) -> LinearMap:
